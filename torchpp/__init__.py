@@ -1,0 +1,1 @@
+"""Monotone games and inclusions in PyTorch."""
