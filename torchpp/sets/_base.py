@@ -1,15 +1,20 @@
 """What the solver asks of B in 0 ∈ F(z) + B(z)."""
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
+
+from torchpp.sets._checks import Shape, as_real_tensor, as_shape, broadcast, checked_answer, refuse
+from torchpp.sets._storage import Storage
 
 
-class ProximalTerm(nn.Module, ABC):
+class ProximalTerm(Storage):
     """A maximal monotone operator B, known through its resolvent.
+
+    To define one, override `resolvent` and set `event_shape`.
 
     The public methods take `(..., *event_shape)`. The solver and other terms call the `_flat` ones, which
     take `(..., dimension)`, check nothing, and answer in their argument's dtype.
@@ -20,15 +25,30 @@ class ProximalTerm(nn.Module, ABC):
 
     @property
     def dimension(self) -> int | None:
+        """The number of entries in one point."""
         return None if self.event_shape is None else math.prod(self.event_shape)
 
-    @property
-    def batch_shape(self) -> torch.Size:
-        return torch.Size()
+    def resolvent(self, z: Tensor, step: float | Tensor) -> Tensor:
+        """(I + step·B)⁻¹ z, where `step` is a positive number or a tensor of batch shape."""
+        steps = as_real_tensor(step, f"{self._name}: step")
+        refuse(~(steps.isfinite() & (steps > 0)), f"{self._name}: step is not positive and finite")
+        return self._on_points(
+            lambda flat: self._flat_resolvent(flat, steps.to(flat).unsqueeze(-1)), z, steps.shape
+        )
 
-    @abstractmethod
+    def forward(self, z: Tensor, step: float | Tensor = 1.0) -> Tensor:
+        return self.resolvent(z, step)
+
+    def extra_repr(self) -> str:
+        shapes = {"event_shape": self.event_shape, "batch_shape": self.batch_shape}
+        return ", ".join(f"{name}={tuple(shape)}" for name, shape in shapes.items() if shape)
+
     def _flat_resolvent(self, z: Tensor, step: Tensor) -> Tensor:
         """(I + step·B)⁻¹ z, with `step` of shape `(..., 1)`."""
+        if type(self).resolvent is ProximalTerm.resolvent:
+            raise NotImplementedError(f"{self._name} must override resolvent(z, step).")
+        z, step = torch.broadcast_tensors(z, step)
+        return self._call_user(lambda point: self.resolvent(point, step[..., 0]), z, "resolvent")
 
     def _flat_project_to_domain(self, z: Tensor) -> Tensor:
         """The nearest point in the closure of B's domain."""
@@ -38,16 +58,72 @@ class ProximalTerm(nn.Module, ABC):
         """The default anchor: a point of the domain, away from its boundary where that is easy."""
         return self._flat_project_to_domain(zeros)
 
-    def _given_tensors(self) -> Iterator[Tensor]:
-        """The tensors that fix a problem's dtype and device. Python numbers fix neither."""
-        yield from ()
+    def _on_points(
+        self, flat_map: Callable[[Tensor], Tensor], z: Tensor, steps: Sequence[int] = ()
+    ) -> Tensor:
+        """Check `z`, and apply a `_flat` method to it in at least float32."""
+        z = as_real_tensor(z, f"{self._name}: z")
+        event = tuple(z.shape[-1:] if self.event_shape is None else self.event_shape)
+        split = z.ndim - len(event)
+        if split < 0 or z.shape[split:] != event or 0 in event or (self.event_shape is None and not event):
+            wanted = "length ≥ 1" if self.event_shape is None else ", ".join(map(str, event))
+            raise ValueError(f"{self._name}: z must have shape (..., {wanted}), not {tuple(z.shape)}.")
+        shapes = {"z": z.shape[:split], "parameters": self.batch_shape, "step": steps}
+        batch = broadcast(f"{self._name}: the batch shapes", shapes)
+        flat = z.expand((*batch, *event)).reshape(*batch, math.prod(event))
+        kind = z.device.type
+        with torch.autocast(kind, enabled=False) if torch.amp.is_autocast_available(kind) else nullcontext():
+            answer = flat_map(flat.to(torch.promote_types(z.dtype, torch.float32)))
+        return answer.to(z.dtype).reshape((*batch, *event))
+
+    def _call_user(self, function: Callable[[Tensor], Tensor], z: Tensor, what: str) -> Tensor:
+        """Apply a user's function of points to the flat `z`."""
+        batch = torch.broadcast_shapes(z.shape[:-1], self.batch_shape)
+        event = z.shape[-1:] if self.event_shape is None else self.event_shape
+        # A copy, since the function may work in place.
+        point = z.expand(*batch, z.shape[-1]).reshape((*batch, *event)).clone()
+        return checked_answer(function(point), point, f"{self._name}: {what}").reshape(*batch, z.shape[-1])
+
+    def _fit_coordinates(self, shape: Shape | None, *names: str) -> None:
+        """Set the event and batch shapes from stored parameters that hold a number for each coordinate."""
+        shapes: dict[str, Sequence[int]] = {name: getattr(self, name).shape for name in names}
+        if shape is None:
+            shape = broadcast(f"{self._name}: the shapes", shapes)[-1:] or None
+        if shape is None:
+            return
+        self.event_shape = event = as_shape(shape, self._name)
+        for name, given in shapes.items():
+            split = max(len(given) - len(event), 0)
+            if any(size not in (1, wanted) for size, wanted in zip(given[::-1], event[::-1], strict=False)):
+                raise ValueError(f"{self._name}: {name} of shape {tuple(given)} does not fit shape {event}.")
+            self._add_batch(name, given[:split])
+
+    def _read_coordinates(self, name: str, like: Tensor) -> Tensor:
+        """Such a parameter, ready to broadcast against flat points."""
+        tensor = self._read(name, like)
+        if tensor.ndim == 0 or self.event_shape is None or len(self.event_shape) == 1:
+            return tensor
+        batch = self._batch_shapes[name]
+        return tensor.expand((*batch, *self.event_shape)).reshape(*batch, math.prod(self.event_shape))
 
 
 class ConvexSet(ProximalTerm):
-    """A closed convex set. As a term it is its normal cone, whose resolvent is the projection."""
+    """A closed convex set. As a term it is its normal cone, whose resolvent is the projection.
 
-    @abstractmethod
-    def _flat_project(self, z: Tensor) -> Tensor: ...
+    To define one, override `project` and set `event_shape`.
+    """
+
+    def project(self, z: Tensor) -> Tensor:
+        """The point of the set nearest to `z`, which has shape `(..., *event_shape)`."""
+        return self._on_points(self._flat_project, z)
+
+    def forward(self, z: Tensor, step: float | Tensor | None = None) -> Tensor:
+        return self.project(z) if step is None else self.resolvent(z, step)
+
+    def _flat_project(self, z: Tensor) -> Tensor:
+        if type(self).project is ConvexSet.project:
+            raise NotImplementedError(f"{self._name} must override project(z).")
+        return self._call_user(self.project, z, "project")
 
     def _flat_resolvent(self, z: Tensor, step: Tensor) -> Tensor:
         return self._flat_project(z)

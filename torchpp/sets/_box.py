@@ -1,0 +1,54 @@
+"""Bounds on each coordinate."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchpp.sets._base import ConvexSet
+from torchpp.sets._checks import Shape, refuse
+from torchpp.sets._storage import Values
+
+
+def check_bounds(lower: Tensor, upper: Tensor, owner: str) -> None:
+    refuse(lower == math.inf, f"{owner} is empty: lower is +inf")
+    refuse(upper == -math.inf, f"{owner} is empty: upper is -inf")
+    if not (lower.is_meta or upper.is_meta):
+        # In the coarser dtype, so that a float32 0.1 and the literal 0.1 are equal.
+        dtype = min(lower.dtype, upper.dtype, key=lambda dtype: dtype.itemsize)
+        refuse(lower.to("cpu", dtype) > upper.to("cpu", dtype), f"{owner} is empty: lower is above upper")
+
+
+class Box(ConvexSet):
+    """{x : lower ≤ x ≤ upper}. Bounds may be infinite.
+
+    Scalar bounds fit vectors of any length. Otherwise the last dimension of the bounds is the event,
+    unless `shape` is given: then they broadcast against `(..., *shape)`.
+    """
+
+    def __init__(self, lower: Values, upper: Values, *, shape: Shape | None = None) -> None:
+        super().__init__()
+        bounds = self._store("lower", lower, infinite=True), self._store("upper", upper, infinite=True)
+        self._fit_coordinates(shape, "lower", "upper")
+        check_bounds(*bounds, self._name)
+
+    def _bounds(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        return self._read_coordinates("lower", like), self._read_coordinates("upper", like)
+
+    def _flat_project(self, z: Tensor) -> Tensor:
+        lower, upper = self._bounds(z)
+        # Unlike clamp, this has derivative 0 in a coordinate that equal bounds fix.
+        return torch.where(z <= lower, lower, torch.where(z >= upper, upper, z))
+
+    def _flat_centre(self, zeros: Tensor) -> Tensor:
+        lower, upper = self._bounds(zeros)
+        below, above = lower.isfinite(), upper.isfinite()
+        one_sided = torch.where(below, lower + 1, torch.where(above, upper - 1, zeros))
+        return torch.where(below & above, lower / 2 + upper / 2, one_sided)
+
+
+class NonNegative(Box):
+    """{x : x ≥ 0}. Without `shape` it fits vectors of any length."""
+
+    def __init__(self, shape: Shape | None = None) -> None:
+        super().__init__(0.0, math.inf, shape=shape)

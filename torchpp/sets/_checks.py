@@ -1,0 +1,68 @@
+"""Checks of arguments, each failing with one line that names the cause."""
+
+import operator
+from collections.abc import Sequence
+from typing import Any, SupportsIndex
+
+import torch
+from torch import Tensor
+
+Shape = int | Sequence[int]
+
+
+def first_index(bad: Tensor) -> str:
+    """Where `bad` is first true, as words to append to a message."""
+    index = bad.nonzero()[0].tolist()
+    return f" at index {index[0] if len(index) == 1 else tuple(index)}" if index else ""
+
+
+def refuse(bad: Tensor, cause: str) -> None:
+    """Raise if `bad` is true anywhere."""
+    if not bad.is_meta and bad.any():
+        raise ValueError(f"{cause}{first_index(bad)}.")
+
+
+def as_size(size: Any, what: str) -> int:
+    if isinstance(size, bool) or not isinstance(size, SupportsIndex) or operator.index(size) < 1:
+        raise ValueError(f"{what} must be a positive integer, not {size!r}.")
+    return operator.index(size)
+
+
+def as_shape(shape: Shape, owner: str) -> tuple[int, ...]:
+    sizes = shape if isinstance(shape, Sequence) else [shape]
+    return tuple(as_size(size, f"{owner}: each size in shape") for size in sizes)
+
+
+def as_real_tensor(value: Any, what: str) -> Tensor:
+    """A floating-point tensor as it is; any other real numbers in float64."""
+    if not isinstance(value, Tensor):
+        try:
+            return torch.tensor(value, dtype=torch.float64, device="cpu")
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise ValueError(f"{what} must be a number, a rectangular list or a tensor: {error}.") from None
+    if value.is_complex() or value.layout != torch.strided:
+        raise ValueError(f"{what} must be real and dense, not {value.dtype} with layout {value.layout}.")
+    return value if value.is_floating_point() else value.double()
+
+
+def broadcast(what: str, shapes: dict[str, Sequence[int]]) -> torch.Size:
+    """The common shape of the named shapes."""
+    distinct = {tuple(shape) for shape in shapes.values() if shape}
+    if len(distinct) <= 1:
+        return torch.Size(*distinct)
+    try:
+        return torch.broadcast_shapes(*distinct)
+    except RuntimeError:
+        listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items())
+        raise ValueError(f"{what} do not broadcast: {listed}.") from None
+
+
+def checked_answer(answer: object, z: Tensor, what: str) -> Tensor:
+    """What a user's function returned for `z`, if it is like `z`."""
+    if not isinstance(answer, Tensor):
+        raise ValueError(f"{what} must return a tensor, not {type(answer).__name__}.")
+    if answer.shape != z.shape:
+        raise ValueError(f"{what} returned shape {tuple(answer.shape)} for z of shape {tuple(z.shape)}.")
+    if answer.dtype != z.dtype:
+        raise ValueError(f"{what} returned {answer.dtype} for z of {z.dtype}.")
+    return answer

@@ -1,0 +1,95 @@
+"""How a set or term keeps its parameters."""
+
+from collections.abc import Callable, Iterator, Sequence
+from itertools import chain
+from typing import Any, Self
+
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor, nn
+
+from torchpp.sets._checks import as_real_tensor, broadcast, refuse
+
+Values = Tensor | ArrayLike
+
+
+class Storage(nn.Module):
+    """A module whose parameters are given as tensors or as literals.
+
+    A literal is anything but a floating-point tensor. It stays in float64 whatever `.to()` asks, and takes
+    the dtype and device of the point when it is read.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._literals: set[str] = set()
+        self._batch_shapes: dict[str, Sequence[int]] = {}
+
+    @property
+    def _name(self) -> str:
+        return type(self).__name__
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        """The leading dimensions of the parameters, broadcast together."""
+        return broadcast(f"{self._name}: the batch shapes", self._batch_shapes)
+
+    def _store(self, name: str, value: Values, *, infinite: bool = False) -> Tensor:
+        what = f"{self._name}: {name.lstrip('_')}"
+        tensor = as_real_tensor(value, what)
+        refuse(tensor.isnan(), f"{what} is NaN")
+        if not infinite:
+            refuse(tensor.isinf(), f"{what} is infinite")
+        if tensor is not value:
+            self._literals.add(name)
+        if isinstance(tensor, nn.Parameter):
+            self.register_parameter(name, tensor)
+        else:
+            # The copy keeps load_state_dict from writing to the caller's tensor. One that is being trained
+            # is shared instead, so that its updates are seen.
+            self.register_buffer(name, tensor if tensor.requires_grad else tensor.clone())
+        return getattr(self, name)
+
+    def _store_nonnegative_scalar(self, name: str, value: Values) -> Tensor:
+        """Store one number for each batch element."""
+        tensor = self._store(name, value)
+        refuse(tensor < 0, f"{self._name}: {name} is negative")
+        self._add_batch(name, tensor.shape)
+        return tensor
+
+    def _add_batch(self, name: str, shape: Sequence[int]) -> None:
+        self._batch_shapes[name] = tuple(shape)
+        broadcast(f"{self._name}: the batch shapes", self._batch_shapes)
+
+    def _read(self, name: str, like: Tensor) -> Tensor:
+        tensor: Tensor = getattr(self, name)
+        if name in self._literals or tensor.ndim == 0:
+            return tensor.to(like.device, like.dtype, non_blocking=like.is_cuda)
+        return tensor.to(like.dtype)
+
+    def _given_tensors(self) -> Iterator[Tensor]:
+        """The tensors that fix a problem's dtype and device. Python numbers fix neither."""
+        for module in self.modules():
+            literals = module._literals if isinstance(module, Storage) else ()
+            own = chain(module.named_parameters(recurse=False), module.named_buffers(recurse=False))
+            yield from (tensor for name, tensor in own if name not in literals and tensor.is_floating_point())
+
+    def _apply(self, fn: Callable[[Tensor], Any], recurse: bool = True) -> Self:
+        literals = [getattr(self, name) for name in self._literals]
+
+        def convert(tensor: Tensor) -> Tensor:
+            if not any(tensor is literal for literal in literals):
+                return fn(tensor)
+            device = fn(tensor.new_empty(0, dtype=torch.float32)).device
+            return tensor.to(device) if has_float64(device) else tensor
+
+        return super()._apply(convert, recurse)
+
+
+def has_float64(device: torch.device) -> bool:
+    return device.type != "mps"
+
+
+def widen(z: Tensor) -> Tensor:
+    """`z` in the most precise dtype of its device."""
+    return z.double() if has_float64(z.device) else z.float()
