@@ -1,0 +1,22 @@
+"""Text from a file, made safe to show."""
+
+from collections.abc import Callable
+
+
+def printable(text: str, can_show: Callable[[str], bool] = lambda _: True) -> str:
+    """`text` with control, invisible and direction-changing characters spelled out, as in \\x1b."""
+    return "".join(c if c.isprintable() and can_show(c) else ascii(c)[1:-1] for c in text)
+
+
+def shortened(text: str, limit: int = 40) -> str:
+    """Cut from the middle, because long names tend to differ at their ends."""
+    keep = (limit - 3) // 2
+    return text if len(text) <= limit else f"{text[:keep]}...{text[-keep:]}"
+
+
+def quoted(text: str) -> str:
+    return f'"{printable(shortened(text))}"'
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"

@@ -1,0 +1,28 @@
+"""What every reader returns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Labels = tuple[str, ...] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Finite payoffs of shape (n, m) or (batch, n, m), and the names of the actions, where given."""
+
+    payoffs: Array
+    row_labels: Labels = None
+    column_labels: Labels = None
+
+    @property
+    def labels(self) -> tuple[Labels, Labels]:
+        return self.row_labels, self.column_labels
+
+    @property
+    def names(self) -> list[list[str]]:
+        """What to call each player's actions: their labels, or else their positions from 0."""
+        sides = zip(("row", "column"), self.labels, self.payoffs.shape[-2:], strict=True)
+        return [list(labels or (f"{side} {i}" for i in range(size))) for side, labels, size in sides]
