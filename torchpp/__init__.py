@@ -1,1 +1,53 @@
-"""Monotone games and inclusions in PyTorch."""
+"""Monotone games and inclusions in PyTorch: the solution nearest a point you choose, with a certificate."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torchpp import methods, sets, terms
+    from torchpp._api import iterate, solve
+    from torchpp._driver.records import Report, Solution
+    from torchpp._problems.inclusion import Inclusion
+    from torchpp._problems.matrix_game import MatrixGame
+    from torchpp._status import ConvergenceWarning, Status
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "Inclusion",
+    "MatrixGame",
+    "Report",
+    "Solution",
+    "Status",
+    "iterate",
+    "methods",
+    "sets",
+    "solve",
+    "terms",
+]
+
+# Names load on first use, so that `torchpp --help` does not wait for torch.
+_HOMES = {
+    "ConvergenceWarning": "_status",
+    "Inclusion": "_problems.inclusion",
+    "MatrixGame": "_problems.matrix_game",
+    "Report": "_driver.records",
+    "Solution": "_driver.records",
+    "Status": "_status",
+    "iterate": "_api",
+    "solve": "_api",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name in _HOMES:
+            return getattr(import_module(f"torchpp.{_HOMES[name]}"), name)
+        if name in __all__:
+            return import_module(f"torchpp.{name}")
+        raise AttributeError(f"module 'torchpp' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

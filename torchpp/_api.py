@@ -1,0 +1,149 @@
+"""`solve` and `iterate`: the driver, joined to the monitors."""
+
+import os
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Literal
+
+import torch
+
+import torchpp
+from torchpp._driver.records import Report, Solution
+from torchpp._driver.run import Run
+from torchpp._driver.stopping import Stopping
+from torchpp._monitors.progress import ProgressBar
+from torchpp._monitors.tensorboard import TensorBoardLog
+from torchpp._problems.task import Problem
+from torchpp._status import ConvergenceWarning
+from torchpp.methods._base import Method
+
+if TYPE_CHECKING:
+    from torch.utils.tensorboard import SummaryWriter
+
+
+def solve(
+    problem: Problem,
+    anchor: object = None,
+    *,
+    select: Literal["nearest", "any"] = "nearest",
+    method: Method[Any] | None = None,
+    tol: float | None = None,
+    atol: float | None = None,
+    start: object = None,
+    max_steps: int | None = None,
+    max_seconds: float | None = None,
+    log_dir: str | os.PathLike[str] | None = None,
+    writer: "SummaryWriter | None" = None,
+    progress: bool = False,
+    callback: Callable[[Report], object] | None = None,
+) -> Solution:
+    """Find the solution nearest the anchor, with a certificate.
+
+    A solve that does not converge returns its best certified point, and gives a `ConvergenceWarning`.
+
+    Args:
+        problem: What to solve.
+        anchor: x₀: a tensor `(..., d)`, or one for each player. By default a point inside the set.
+        select: "nearest", or "any", which may be quicker.
+        method: An instance from `torchpp.methods`. By default it is chosen from the problem.
+        tol: The bound on the duality gap, or on max(‖v‖, ε), as a fraction of `Solution.scale`.
+            By default 1e-8 in float64 and 1e-5 in float32.
+        atol: That bound in the problem's own units, instead of `tol`.
+        start: A point or an earlier `Solution`. It changes the cost, never the nearest answer.
+        max_steps: By default a limit that suits the method.
+        max_seconds: Tested after each step.
+        log_dir: A folder for TensorBoard. If it already holds a run, a new folder is made inside it.
+        writer: Your own `SummaryWriter`, instead of `log_dir`. It is flushed and left open.
+        progress: Show a bar if the solve is long and standard error is a terminal.
+        callback: Gets a `Report` at each check, and stops the solve by returning True.
+    """
+    if log_dir is not None and writer is not None:
+        raise ValueError("Pass log_dir or writer, not both.")
+    if writer is not None and not hasattr(writer, "add_scalar"):
+        raise TypeError(
+            f"writer must be a SummaryWriter, not {type(writer).__name__}. For a folder pass log_dir."
+        )
+    if not (callback is None or callable(callback)):
+        raise TypeError(f"callback must be a function of one report, not {type(callback).__name__}.")
+    stopping = Stopping(select=select, tol=tol, atol=atol, max_steps=max_steps, max_seconds=max_seconds)
+    run = Run(problem, anchor, start, method, stopping)
+
+    with ExitStack() as stack:
+        callbacks: list[Callable[[Report], object]] = []
+        log = _open_log(problem, run, log_dir, writer)
+        if log is not None:
+            callbacks.append(stack.enter_context(log))
+        if progress:
+            callbacks.append(
+                stack.enter_context(ProgressBar(stopping.tol_for(run.task.anchor.dtype), stopping.atol))
+            )
+        if callback is not None:
+            callbacks.append(callback)
+        for _ in run.checks():
+            if callbacks:
+                report = run.report()
+                if any(_asks_to_stop(each(report)) for each in callbacks):
+                    run.stop()
+
+    solution = replace(run.solution(), log_dir=None if log is None else log.folder)
+    _warn(run, solution)
+    return solution
+
+
+def iterate(
+    problem: Problem,
+    anchor: object = None,
+    *,
+    select: Literal["nearest", "any"] = "nearest",
+    method: Method[Any] | None = None,
+    tol: float | None = None,
+    atol: float | None = None,
+    start: object = None,
+    max_steps: int | None = None,
+) -> Iterator[Report]:
+    """A `Report` for step 0 and for each step after it, until every element has ended.
+
+    The arguments are those of `solve`, and are checked at once. The last report's `status` tells the outcome.
+    """
+    stopping = Stopping(select=select, tol=tol, atol=atol, max_steps=max_steps, max_seconds=None)
+    return _reports(Run(problem, anchor, start, method, stopping))
+
+
+def _reports(run: Run) -> Iterator[Report]:
+    told = None
+    for _ in run.checks(every_step=True):
+        if run.notice is not None and run.notice != told:
+            told = run.notice
+            warnings.warn(told, ConvergenceWarning, stacklevel=2)
+        yield run.report()
+
+
+def _open_log(
+    problem: Problem, run: Run, log_dir: str | os.PathLike[str] | None, writer: "SummaryWriter | None"
+) -> TensorBoardLog | None:
+    if log_dir is None and writer is None:
+        return None
+    settings = {
+        "problem": problem,
+        **run.settings(),
+        "torchpp": torchpp.__version__,
+        "torch": torch.__version__,
+    }
+    return (
+        TensorBoardLog.open(log_dir or ".", settings) if writer is None else TensorBoardLog(writer, settings)
+    )
+
+
+def _asks_to_stop(answer: object) -> bool:
+    """True, also as a tensor or a NumPy value. What a callback returns by accident is not a request."""
+    is_boolean = isinstance(answer, bool) or str(getattr(answer, "dtype", "")).endswith("bool")
+    return is_boolean and bool(torch.as_tensor(answer).all())
+
+
+def _warn(run: Run, solution: Solution) -> None:
+    if run.notice is not None and run.notice[1:-1] not in solution.message:
+        warnings.warn(run.notice, ConvergenceWarning, stacklevel=3)
+    if not solution.converged.all():
+        warnings.warn(solution.message, ConvergenceWarning, stacklevel=3)

@@ -1,0 +1,1 @@
+"""The one loop: choice of method, stopping, status and results."""

@@ -1,0 +1,145 @@
+"""The best certificate and the status of every batch element."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpp._batch import choose, norm, put, take
+from torchpp._driver.records import Report, Solution
+from torchpp._driver.stopping import Stopping
+from torchpp._problems.task import Certificate, Task
+from torchpp._status import Status
+from torchpp.methods._base import Progress
+
+
+class _Trace(NamedTuple):
+    """The latest check, as a report needs it."""
+
+    certificate: Certificate
+    iterate: Tensor
+    previous: Tensor
+    centre: Tensor
+    step_length: Tensor
+    accepted: Tensor
+
+
+class _Entry(NamedTuple):
+    status: Tensor
+    best: Certificate
+    """Its distance bound and witness are the best of all checks, whichever point they came with."""
+    latest: _Trace
+
+
+class Ledger:
+    def __init__(self, task: Task, stopping: Stopping, opening: Certificate) -> None:
+        self._task, self._stopping = task, stopping
+        y, unknown = opening.triple.y, torch.full_like(opening.error, torch.nan)
+        running = torch.full_like(opening.error, Status.RUNNING, dtype=torch.int64)
+        trace = _Trace(opening, y, y * torch.nan, y * torch.nan, unknown, running < 0)
+        trace = trace._replace(step_length=unknown.to(y.dtype))
+        self._entries = _Entry(self._settle(opening, task.anchor, running), opening, trace)
+
+    @property
+    def status(self) -> Tensor:
+        return self._entries.status
+
+    @property
+    def best(self) -> Certificate:
+        return self._entries.best
+
+    def _settle(
+        self, best: Certificate, anchor: Tensor, ending: Tensor, wait: Tensor | None = None
+    ) -> Tensor:
+        """The status that the certificate earns, or else `ending`."""
+        grade = self._stopping.grade(best, best.distance_bound, anchor)
+        over = ending != Status.RUNNING
+        done = grade.at_rounding & grade.near
+        if wait is not None:
+            done = done & (over | ~wait)
+        gave_up = over & (ending != Status.INVALID_STEP)
+        status = ending.where(~(gave_up & grade.solved), Status.NOT_NEAREST)
+        return torch.where(grade.solved, Status.CONVERGED, Status.PRECISION_LIMIT).where(done, status)
+
+    def record(self, index: Tensor, certificate: Certificate, progress: Progress) -> None:
+        """Enter a check of the elements at `index`."""
+        everyone = len(index) == len(self.status)
+        old = self._entries if everyone else take(self._entries, index)
+        anchor = self._task.anchor[index]
+        proof = choose(certificate.distance_bound > old.best.distance_bound, certificate, old.best)
+        bound = proof.distance_bound
+        if progress.cuts_hold is not None:
+            bound = bound.where(progress.cuts_hold, 0.0)
+        new_rank, old_rank = (self._stopping.grade(c, bound, anchor).rank for c in (certificate, old.best))
+        finite = certificate.error.isfinite()
+        best = choose(finite & (new_rank <= old_rank), certificate, old.best)
+        best = best._replace(distance_bound=bound, witness=proof.witness)
+        trace = _Trace(
+            choose(finite, certificate, old.latest.certificate),
+            progress.iterate.to(anchor.dtype),
+            progress.previous.to(anchor.dtype),
+            progress.centre.to(anchor.dtype),
+            progress.step_length.to(anchor.dtype),
+            progress.accepted,
+        )
+        new = _Entry(self._settle(best, anchor, progress.status, progress.provisional), best, trace)
+        new = choose(old.status == Status.RUNNING, new, old)
+        self._entries = new if everyone else put(self._entries, index, new)
+
+    def end(self, reason: Status) -> None:
+        """End the elements that are still running."""
+        settled = self._settle(self.best, self._task.anchor, torch.full_like(self.status, reason))
+        self._entries = self._entries._replace(
+            status=settled.where(self.status == Status.RUNNING, self.status)
+        )
+
+    def _vector(self, z: Tensor) -> Tensor:
+        return self._task.unflatten(z).clone()
+
+    def _number(self, column: Tensor) -> Tensor:
+        dtype = self._task.anchor.dtype if column.is_floating_point() else column.dtype
+        return column.reshape(self._task.batch_shape).to(dtype, copy=True)
+
+    def report(self, step: int) -> Report:
+        trace = self._entries.latest
+        (y, v, epsilon), gap = trace.certificate.triple, trace.certificate.gap
+        return Report(
+            step=step,
+            point=self._vector(y),
+            status=self._number(self.status),
+            v=self._vector(v),
+            epsilon=self._number(epsilon),
+            gap=None if gap is None else self._number(gap),
+            scale=self._number(trace.certificate.scale),
+            distance_bound=self._number(self.best.distance_bound),
+            iterate=self._vector(trace.iterate),
+            centre=self._vector(trace.centre),
+            step_length=self._number(trace.step_length),
+            accepted=self._number(trace.accepted),
+            step_gap=self._number(norm(trace.iterate - trace.previous)),
+            prox_gap=self._number(norm(y - trace.centre)),
+            anchor_distance=self._number(norm(trace.iterate - self._task.anchor)),
+            operator_calls=self._task.calls.count,
+        )
+
+    def solution(self, steps: int, method: str, message: str) -> Solution:
+        best = self.best
+        point = self._vector(best.triple.y)
+        return Solution(
+            point=point,
+            converged=self._number(self.status == Status.CONVERGED),
+            status=self._number(self.status),
+            message=message,
+            v=self._vector(best.triple.v),
+            epsilon=self._number(best.triple.epsilon),
+            scale=self._number(best.scale),
+            distance_bound=self._number(best.distance_bound),
+            anchor=self._vector(self._task.anchor),
+            strategies=self._task.strategies(point),
+            value=None if best.value is None else self._number(best.value),
+            gap=None if best.gap is None else self._number(best.gap),
+            steps=steps,
+            operator_calls=self._task.calls.count,
+            method=method,
+            _witness=None if best.witness is None else self._vector(best.witness),
+        )

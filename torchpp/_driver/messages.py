@@ -1,0 +1,53 @@
+"""One sentence on how a solve ended, and what to try."""
+
+import torch
+from torch import Tensor
+
+from torchpp._problems.task import Certificate
+from torchpp._status import Status
+
+_CAUSES = {
+    Status.MAX_STEPS: ("ran out of steps", "raise max_steps or loosen tol, and check that a solution exists"),
+    Status.MAX_SECONDS: ("ran out of time", "raise max_seconds or loosen tol"),
+    Status.STOPPED: ("was stopped by the callback", "pass this solution as start to go on"),
+    Status.NOT_NEAREST: (
+        "found a solution but could not certify it as the nearest",
+        'allow more steps, loosen tol, or pass select="any"',
+    ),
+    Status.PRECISION_LIMIT: (
+        "reached the limit of rounding",
+        "loosen tol, or use float64 if this is float32",
+    ),
+    Status.NOT_FINITE: (
+        "kept getting NaN or infinity from the operator",
+        "keep the anchor and the set inside the operator's domain",
+    ),
+    Status.INVALID_STEP: ("met an invalid step", "check the method's settings"),
+    Status.DISCONTINUOUS: (
+        "found the operator to be discontinuous",
+        "move kinks such as a hinge or a 1-norm from the loss into B",
+    ),
+}
+
+
+def summarise(status: Tensor, best: Certificate, steps: int, notice: str | None) -> str:
+    codes, total = status.flatten(), status.numel()
+    failed = codes != Status.CONVERGED
+    measure = "residual" if best.gap is None else "duality gap"
+    after = f"{steps:,} step{'' if steps == 1 else 's'}"
+    if not failed.any():
+        worst = f"{measure} {'' if total == 1 else 'at most '}{best.error.amax().item():.1e}"
+        return (
+            f"{'Converged' if total == 1 else f'All {total:,} elements converged'} in {after}, with {worst}."
+        )
+    commonest = Status(int(torch.bincount(codes[failed]).argmax()))
+    cause, advice = _CAUSES[commonest]
+    if commonest == Status.INVALID_STEP and notice:
+        advice = notice[0].lower() + notice[1:].rstrip(".")
+    chosen = codes == commonest
+    subject = "The solve"
+    if total > 1:
+        count = f"{int(failed.sum()):,} of {total:,} elements did not converge"
+        subject = f"{count}; for {int(chosen.sum()):,} the solve"
+    error = best.error.flatten()[chosen].amax().item()
+    return f"{subject} {cause} after {after}, at a {measure} of {error:.1e}: {advice}."

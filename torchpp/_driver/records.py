@@ -1,0 +1,88 @@
+"""What a solve gives to the user. Numbers have the batch's shape, and vectors that shape plus `(d,)`."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from torch import Tensor
+
+MaybeNone: TypeAlias = Any
+"""None for other kinds of problem. Users know their own kind, so a type checker should not ask them to test."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Solution:
+    """The best certified point of each batch element.
+
+    Attributes:
+        point: The answer y, inside the set. For a game, the players' strategies joined in order.
+        converged: Whether the certificate meets the tolerance and, if asked, shows the point to be nearest.
+        status: A `Status` code.
+        message: The outcome of the whole solve, and what to try if it failed.
+        v: With `epsilon`, the certificate: v lies in the ε-enlargement of F + B at `point`.
+        epsilon: See `v`.
+        scale: What `tol` was multiplied by.
+        distance_bound: No solution is closer to the anchor than this.
+        anchor: The anchor that was used.
+        strategies: For a game, one tensor for each player.
+        value: For a zero-sum game, xᵀAy.
+        gap: For a zero-sum game, the duality gap.
+        steps: The steps taken, for the slowest element.
+        operator_calls: Calls of F on the batch. A Jacobian product counts as one; a factorisation does not.
+        method: The name of the method that ran.
+        log_dir: Where the TensorBoard run is.
+    """
+
+    point: Tensor
+    converged: Tensor
+    status: Tensor
+    message: str
+    v: Tensor
+    epsilon: Tensor
+    scale: Tensor
+    distance_bound: Tensor
+    anchor: Tensor = field(repr=False)
+    strategies: tuple[Tensor, ...] | MaybeNone = field(repr=False)
+    value: Tensor | MaybeNone
+    gap: Tensor | MaybeNone
+    steps: int
+    operator_calls: int
+    method: str
+    log_dir: Path | None = None
+    _witness: Tensor | None = field(default=None, repr=False)
+    """Lets a later solve recompute `distance_bound` on its own data."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Report:
+    """The state of a solve at one check. An element that has ended keeps its last values.
+
+    The fields that a `Solution` also has describe the current point, not the best one. Step 0 is the check
+    of the anchor or the start; there the step's own numbers are NaN.
+
+    Attributes:
+        iterate: The paper's x_{k+1}; for a long-step method, its current point.
+        centre: The point w̃ whose proximal step the triple approximates.
+        step_length: That step's λ.
+        accepted: Whether the triple passes the relative-error test. Algorithm 1 moves only if it does.
+        step_gap: ‖x_{k+1} − x_k‖.
+        prox_gap: ‖y − w̃‖.
+        anchor_distance: ‖x_{k+1} − x₀‖.
+    """
+
+    step: int
+    point: Tensor
+    status: Tensor
+    v: Tensor
+    epsilon: Tensor
+    gap: Tensor | MaybeNone
+    scale: Tensor
+    distance_bound: Tensor
+    iterate: Tensor
+    centre: Tensor
+    step_length: Tensor
+    accepted: Tensor
+    step_gap: Tensor
+    prox_gap: Tensor
+    anchor_distance: Tensor
+    operator_calls: int

@@ -1,0 +1,73 @@
+"""When a certificate is good enough, and when to give up."""
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpp._batch import norm, widen
+from torchpp._problems.task import Certificate
+from torchpp.methods._settings import number
+
+
+class Grade(NamedTuple):
+    solved: Tensor
+    at_rounding: Tensor
+    """Solved, or as near to it as rounding lets the certificate show."""
+    near: Tensor
+    rank: Tensor
+    """Lower is better: first by the error, and among solutions by nearness."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stopping:
+    select: str
+    tol: float | None
+    atol: float | None
+    max_steps: int | None
+    max_seconds: float | None
+
+    def __post_init__(self) -> None:
+        if self.select not in ("nearest", "any"):
+            raise ValueError(f'select must be "nearest" or "any", not {self.select!r}.')
+        if self.tol is not None and self.atol is not None:
+            raise ValueError("Pass tol (relative) or atol (absolute), not both.")
+        for name in ("tol", "atol", "max_seconds"):
+            if getattr(self, name) is not None:
+                object.__setattr__(
+                    self, name, number(getattr(self, name), name, positive=name != "max_seconds")
+                )
+        if self.max_steps is not None:
+            if isinstance(self.max_steps, bool) or not isinstance(self.max_steps, Integral):
+                raise TypeError(f"max_steps must be an integer, not {self.max_steps!r}.")
+            number(self.max_steps, "max_steps")
+
+    @property
+    def nearest(self) -> bool:
+        return self.select == "nearest"
+
+    def tol_for(self, dtype: torch.dtype) -> float:
+        return self.tol or (1e-8 if dtype == torch.float64 else 1e-5)
+
+    def relative(self, scale: Tensor, dtype: torch.dtype) -> Tensor:
+        """The tolerance as a fraction of the scale."""
+        if self.atol is None:
+            return torch.full_like(scale, self.tol_for(dtype))
+        return (self.atol / scale).clamp(max=1)
+
+    def grade(self, certificate: Certificate, distance_bound: Tensor, anchor: Tensor) -> Grade:
+        error, scale, point = certificate.error, certificate.scale, certificate.triple.y
+        solved = error <= (self.atol or self.tol_for(anchor.dtype) * scale)
+        at_rounding = solved | (error <= certificate.rounding)
+        excess = torch.zeros_like(error)
+        if self.nearest:
+            eps = torch.finfo(anchor.dtype).eps
+            distance = norm(widen(point) - widen(anchor))
+            # The bound is a square root, so it has half the digits of the certificate.
+            allowed = 0.1 * self.relative(scale, anchor.dtype).clamp(min=1e2 * eps).sqrt()
+            allowed = allowed * norm(point).clamp(min=1) + 8 * eps * distance
+            excess = ((distance - distance_bound) / allowed).to(error.dtype)
+        rank = torch.where(at_rounding, -1 / excess.clamp(min=1), error).nan_to_num(torch.inf, torch.inf)
+        return Grade(solved, at_rounding, excess <= 1, rank)

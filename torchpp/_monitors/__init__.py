@@ -1,0 +1,1 @@
+"""Callbacks that show a solve: TensorBoard, a progress bar, plots."""

@@ -1,0 +1,46 @@
+"""A progress bar for long solves on a terminal."""
+
+import math
+from typing import Self
+
+from tqdm import tqdm
+
+from torchpp._batch import norm
+from torchpp._driver.records import Report
+from torchpp._status import Status
+
+DELAY_SECONDS = 1.0
+
+
+class ProgressBar:
+    """Fills with the digits that the worst element has gained, since the number of steps is unknown."""
+
+    def __init__(self, tol: float, atol: float | None) -> None:
+        self._tol, self._atol = tol, atol
+        self._first_distance: float | None = None
+        layout = "{percentage:3.0f}%|{bar:20}| {elapsed}{postfix}"
+        self._bar = tqdm(
+            total=1.0, bar_format=layout, delay=DELAY_SECONDS, leave=False, disable=None, miniters=0
+        )
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._bar.close()
+
+    def __call__(self, report: Report) -> None:
+        if self._bar.disable:
+            return
+        error = norm(report.v).squeeze(-1).maximum(report.epsilon) if report.gap is None else report.gap
+        excess = (error / (self._atol or self._tol * report.scale)).nan_to_num(1.0).amax().item()
+        distance = math.log(max(excess, 1.0))
+        self._first_distance = self._first_distance or distance
+        text = (
+            f"step {report.step:,}, {'residual' if report.gap is None else 'gap'} {error.amax().item():.1e}"
+        )
+        if report.status.ndim:
+            text += f", {int((report.status != Status.RUNNING).sum()):,} of {report.status.numel():,} done"
+        self._bar.set_postfix_str(text, refresh=False)
+        done = 1 - distance / self._first_distance if self._first_distance else 0.0
+        self._bar.update(max(min(done, 0.99) - self._bar.n, 0.0))

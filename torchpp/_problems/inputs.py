@@ -1,0 +1,104 @@
+"""Turn what users pass as payoffs, anchors and starts into checked tensors."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def as_real_tensor(data: object, name: str) -> Tensor:
+    """A floating-point tensor. Integers and Python numbers become float64."""
+    if isinstance(data, Tensor):
+        tensor = data
+    elif hasattr(data, "tocsr"):
+        raise TypeError(f"{name}: sparse matrices are not supported. Pass {name}.toarray().")
+    else:
+        try:
+            array = np.asarray(data)
+            if array.dtype.kind not in "biufc" or array.dtype == np.longdouble:
+                array = array.astype(np.float64)
+            # The copy makes reversed, read-only and foreign-endian arrays acceptable to torch.
+            tensor = torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
+        except (ValueError, TypeError, RuntimeError) as error:
+            raise ValueError(f"{name} must be numbers, in rows of equal length: {error}") from None
+    if tensor.layout != torch.strided:
+        raise TypeError(f"{name}: sparse tensors are not supported. Pass {name}.to_dense().")
+    if tensor.is_complex():
+        raise TypeError(f"{name} must be real, not {tensor.dtype}.")
+    return tensor if tensor.is_floating_point() else tensor.to(torch.float64)
+
+
+def require_finite(tensor: Tensor, name: str) -> None:
+    if tensor.is_meta or tensor.numel() == 0 or torch.stack(tensor.aminmax()).isfinite().all():
+        return
+    cell = (~tensor.isfinite()).nonzero()[0].tolist()
+    raise ValueError(f"{name}{cell} is {tensor[tuple(cell)].item()}: every entry must be finite.")
+
+
+def solving_dtype(dtype: torch.dtype) -> torch.dtype:
+    """Half precision is solved in float32."""
+    return torch.promote_types(dtype, torch.float32)
+
+
+def broadcast_batches(**shapes: Sequence[int]) -> torch.Size:
+    try:
+        batch = torch.broadcast_shapes(*shapes.values())
+    except RuntimeError:
+        listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items() if len(shape))
+        raise ValueError(f"The batch shapes do not match: {listed}.") from None
+    if 0 in batch:
+        raise ValueError(f"The batch is empty: its shape is {tuple(batch)}.")
+    return batch
+
+
+def read_point(point: object, name: str, parts: Sequence[tuple[int, ...]] | None) -> Tensor | None:
+    """One tensor `(..., d)`, from that or from one tensor for each of the `parts`, given by shape."""
+    if point is None:
+        return None
+    if parts and isinstance(point, tuple | list) and _is_split(point, parts):
+        tensor = _join([as_real_tensor(part, name) for part in point], name, parts)
+    else:
+        tensor = as_real_tensor(point, name)
+    dimension = sum(map(math.prod, parts)) if parts else None
+    if tensor.ndim == 0 or tensor.shape[-1] == 0 or dimension not in (None, tensor.shape[-1]):
+        advice = (
+            f", or be one tensor for each of the shapes {list(parts)}" if parts and len(parts) > 1 else ""
+        )
+        raise ValueError(
+            f"{name} has shape {tuple(tensor.shape)}, but must have shape (..., {dimension or 'd'}){advice}."
+        )
+    require_finite(tensor, name)
+    return tensor.detach()
+
+
+def _is_split(point: Sequence[object], parts: Sequence[tuple[int, ...]]) -> bool:
+    """Tell one entry for each player from a nested list that is a batch of whole points."""
+    if len(point) != len(parts) or all(isinstance(entry, int | float) for entry in point):
+        return False
+    whole = (sum(map(math.prod, parts)),)
+    return len(parts) == 1 or any(as_real_tensor(entry, "a point").shape[-1:] != whole for entry in point)
+
+
+def _join(tensors: Sequence[Tensor], name: str, parts: Sequence[tuple[int, ...]]) -> Tensor:
+    flat = []
+    for player, (tensor, shape) in enumerate(zip(tensors, parts, strict=True)):
+        batch_dims = tensor.ndim - len(shape)
+        if batch_dims < 0 or tensor.shape[batch_dims:] != shape:
+            raise ValueError(f"{name}[{player}] has shape {tuple(tensor.shape)}, but must end in {shape}.")
+        flat.append(tensor.reshape(*tensor.shape[:batch_dims], math.prod(shape)))
+    batch = broadcast_batches(**{f"{name}[{player}]": part.shape[:-1] for player, part in enumerate(flat)})
+    device = next((part.device for part in flat if part.device.type != "cpu"), flat[0].device)
+    return torch.cat([part.to(device).expand(*batch, -1) for part in flat], -1)
+
+
+def batch_of(point: Tensor | None) -> Sequence[int]:
+    return () if point is None else point.shape[:-1]
+
+
+def flatten_point(point: Tensor, name: str, batch: torch.Size, like: Tensor) -> Tensor:
+    """A private `(batch, d)` copy of `point`, with the dtype and device of `like`."""
+    point = point.to(like.dtype).to(like.device)
+    require_finite(point, f"{name} in {like.dtype}")
+    return point.expand(*batch, -1).reshape(-1, point.shape[-1]).clone()

@@ -1,0 +1,115 @@
+"""A problem bound to an anchor, with its batch flattened: all that a method sees."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor, nn
+
+
+class Triple(NamedTuple):
+    """The paper's (y, v, ε), with v in the ε-enlargement of F + B at y."""
+
+    y: Tensor
+    v: Tensor
+    epsilon: Tensor
+
+    @classmethod
+    def exact(cls, y: Tensor, v: Tensor) -> Self:
+        return cls(y, v, torch.zeros_like(y[:, :1]))
+
+
+class Claim(NamedTuple):
+    """What a method offers at a check, for the task to certify."""
+
+    triple: Triple
+    distance_bound: Tensor | None = None
+    """The distance from the anchor to the method's cuts."""
+    witness: Tensor | None = None
+    """Σ tᵢ·yᵢ, if the cuts were combined with weights tᵢ. A game recomputes the bound from this alone."""
+    step_length: Tensor | None = None
+    """The step of the resolvent that v came from: v carries its rounding error divided by this."""
+    trusted: bool = True
+    """False if the triple rests on the user's word: their inner solver, or their constant."""
+
+
+class Certificate(NamedTuple):
+    """A claim as checked on the user's data, in the user's units."""
+
+    triple: Triple
+    error: Tensor
+    """What must fall below the tolerance: the duality gap, or max(‖v‖, ε)."""
+    scale: Tensor
+    rounding: Tensor
+    """The error that rounding alone can explain."""
+    distance_bound: Tensor
+    witness: Tensor | None = None
+    value: Tensor | None = None
+    gap: Tensor | None = None
+
+
+@dataclass
+class CallCounter:
+    """Shared by a task and its subsets."""
+
+    count: int = 0
+
+
+class Task(ABC):
+    anchor: Tensor
+    start: Tensor | None
+    batch_shape: torch.Size
+    calls: CallCounter
+
+    @abstractmethod
+    def operator(self, z: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def resolvent(self, z: Tensor, step: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def project_to_domain(self, z: Tensor) -> Tensor:
+        """The projection on the paper's C, where F may be called."""
+
+    @abstractmethod
+    def short_step(self) -> Tensor:
+        """A guess at 1/L, which may be too long."""
+
+    @abstractmethod
+    def claim_at(self, z: Tensor) -> Claim:
+        """A claim for a point of the set close to z, which needs no method."""
+
+    @abstractmethod
+    def certify(self, claim: Claim) -> Certificate: ...
+
+    def has_operator(self) -> bool:
+        return True
+
+    def is_variational_inequality(self) -> bool:
+        """Whether B's resolvent is a projection."""
+        return True
+
+    def jacobian_if_affine(self) -> Tensor | None:
+        return None
+
+    def subset(self, index: Tensor) -> Self | None:
+        """The task on fewer elements; None if the operator needs its whole batch."""
+        return None
+
+    def recentred(self) -> Self:
+        """The same inclusion, split so that F has a smaller Lipschitz constant."""
+        return self
+
+    def strategies(self, point: Tensor) -> tuple[Tensor, ...] | None:
+        """Each player's part of `point`, which has the user's batch shape."""
+        return None
+
+    def unflatten(self, z: Tensor) -> Tensor:
+        return z.reshape(*self.batch_shape, z.shape[-1])
+
+
+class Problem(nn.Module, ABC):
+    @abstractmethod
+    def _task(self, anchor: object, start: object) -> Task:
+        """Check the data as it is now, and bind it to the user's anchor and start."""

@@ -1,0 +1,29 @@
+"""How a solve ends."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    """The outcome for one batch element."""
+
+    CONVERGED = 0
+    RUNNING = 1
+    """Seen only in a `Report`."""
+    MAX_STEPS = 2
+    MAX_SECONDS = 3
+    STOPPED = 4
+    """A callback returned True."""
+    NOT_NEAREST = 5
+    """The point solves the problem, but is not certified to be the nearest solution."""
+    PRECISION_LIMIT = 6
+    """Rounding keeps the certificate from reaching the tolerance."""
+    NOT_FINITE = 7
+    """The operator keeps returning NaN or infinity."""
+    INVALID_STEP = 8
+    """A constant or an inner solver given to the method proved wrong."""
+    DISCONTINUOUS = 9
+    """The operator jumps: no step is short enough."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A solve did not converge, or found one of its assumptions to be false."""

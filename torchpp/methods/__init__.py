@@ -1,0 +1,10 @@
+"""The methods that `solve` takes. docs/methods.md says what each guarantees and how to choose."""
+
+from torchpp.methods._extragradient import Extragradient
+from torchpp.methods._forward_backward import ForwardBackward
+from torchpp.methods._inertial_tseng import InertialTseng
+from torchpp.methods._interior_point import InteriorPoint
+from torchpp.methods._proximal_point import ProximalPoint
+from torchpp.methods._tseng import Tseng
+
+__all__ = ["Extragradient", "ForwardBackward", "InertialTseng", "InteriorPoint", "ProximalPoint", "Tseng"]

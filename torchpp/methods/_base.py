@@ -1,0 +1,60 @@
+"""What the driver asks of a method."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar, Generic, NamedTuple, TypeVar
+
+from torch import Tensor
+
+from torchpp._problems.task import Claim, Task
+
+State = TypeVar("State")
+
+
+class Goal(NamedTuple):
+    nearest: bool
+    tol: Tensor
+    """The tolerance as a fraction of the problem's scale."""
+
+
+class Progress(NamedTuple):
+    """A method's account of itself at a check."""
+
+    claim: Claim
+    iterate: Tensor
+    """x_{k+1}, or the current point of a long-step method."""
+    previous: Tensor
+    centre: Tensor
+    step_length: Tensor
+    accepted: Tensor
+    """Whether the triple passes the relative-error test at `centre` and `step_length`."""
+    status: Tensor
+    """`Status.RUNNING`, or why the method cannot go on."""
+    provisional: Tensor | None = None
+    """Where a much better answer is a few steps away, so that the driver should wait for it."""
+    cuts_hold: Tensor | None = None
+    """False where the cuts made so far may have removed solutions."""
+    notice: str | None = None
+    """A warning for the user, and the explanation of `Status.INVALID_STEP`."""
+
+
+class Method(ABC, Generic[State]):
+    """Immutable settings. A state is a named tuple whose tensors have the batch as their first dimension."""
+
+    _max_steps: ClassVar[int] = 100_000
+    _max_block: ClassVar[int] = 100
+    """The most steps between two checks."""
+
+    def _prepare(self, task: Task, goal: Goal) -> Task:
+        """Refuse a problem that the method does not fit, or return the form of it to work on."""
+        return task
+
+    @abstractmethod
+    def _init(self, task: Task, goal: Goal) -> State: ...
+
+    @abstractmethod
+    def _step(self, task: Task, state: State) -> State:
+        """One step, with no host sync."""
+
+    @abstractmethod
+    def _review(self, task: Task, state: State) -> tuple[State, Progress]:
+        """Report at a check. Decisions that need a host sync are made here."""
