@@ -1,0 +1,38 @@
+"""The `torchpp` command. Heavy imports wait until the arguments are parsed, so that --help is quick."""
+
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from torchpp._cli.arguments import parse
+from torchpp._cli.terminal import ExitCode, UsageError, show, show_error
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line and return its exit code."""
+    try:
+        return _run(sys.argv[1:] if argv is None else argv)
+    except SystemExit:  # How argparse ends --help and --version.
+        show([])
+        return ExitCode.OK
+    except KeyboardInterrupt:
+        show_error("interrupted.")
+        return ExitCode.INTERRUPTED
+    except UsageError as error:
+        show_error(str(error))
+    except OSError as error:
+        show_error(f"{error.filename}: {error.strerror}." if error.filename else str(error))
+    except MemoryError:
+        show_error("the game does not fit in memory.")
+    return ExitCode.BAD_INPUT
+
+
+def _run(argv: Sequence[str]) -> int:
+    options = parse(argv)
+
+    from torchpp._files import InputError
+
+    try:
+        return import_module(f"{__name__}.{options.command}").run(options)
+    except InputError as error:
+        raise UsageError(str(error)) from error

@@ -1,0 +1,134 @@
+"""The commands and their flags. Each flag is kept in all later releases."""
+
+import math
+import re
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from torchpp import __version__
+from torchpp._cli.terminal import UsageError
+
+STEP_PARAMETERS = ("alpha", "sigma", "lipschitz")
+_SHORT_STEP_METHODS = ("tseng", "extragradient")
+_EXIT_CODES = "Exit code: 0 converged, 1 not converged, 2 bad input."
+
+
+class _Parser(ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        # An abbreviation that works today would break when a flag is added.
+        super().__init__(allow_abbrev=False, **settings)
+
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message.removeprefix('argument ')}. See {self.prog} --help.")
+
+
+def parse(argv: Sequence[str]) -> Namespace:
+    options = _parser().parse_args(_attach_negative_values(argv))
+    if options.command == "solve" and options.method not in _SHORT_STEP_METHODS:
+        for name in STEP_PARAMETERS:
+            if getattr(options, name) is not None:
+                raise UsageError(
+                    f"--{name} does not apply to --method {options.method}. "
+                    f"Remove it, or pass --method {' or '.join(_SHORT_STEP_METHODS)}."
+                )
+    return options
+
+
+def _parser() -> ArgumentParser:
+    parser = _Parser(prog="torchpp", description="Find the equilibrium nearest a point that you choose.")
+    parser.add_argument("--version", action="version", version=f"torchpp {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="{solve,demo}")
+
+    solve = commands.add_parser(
+        "solve",
+        help="solve a zero-sum game from a table of payoffs",
+        usage="%(prog)s FILE [options]",
+        description="Find a zero-sum game's equilibrium nearest the anchor, with a certificate.",
+        epilog=_EXIT_CODES,
+    )
+    solve.add_argument(
+        "file",
+        type=_path,
+        metavar="FILE",
+        help="payoffs: .csv, .tsv or .txt, with labels or without, or .npy",
+    )
+    _add_solver_flags(solve)
+    _add_output_flags(solve, with_json=True)
+
+    demo = commands.add_parser(
+        "demo",
+        help="show how the anchor picks among many equilibria",
+        description="Solve a small Colonel Blotto game from several anchors.",
+        epilog=_EXIT_CODES,
+    )
+    _add_output_flags(demo, with_json=False)
+    return parser
+
+
+def _add_solver_flags(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("game").add_argument
+    add("--row-minimizes", action="store_true", help="the table holds the row player's losses, not gains")
+    add(
+        "--anchor",
+        type=_text,
+        help='the point to be nearest to: numbers such as "1,0,0;0,1,0", or a text, .npy or earlier '
+        "--output file (default: uniform strategies)",
+    )
+
+    add = parser.add_argument_group("solver").add_argument
+    methods = ("auto", "interior-point", *_SHORT_STEP_METHODS)
+    add("--method", choices=methods, default="auto", help="default: auto")
+    add("--tol", type=_number, help="duality gap to reach, relative to the payoffs (1e-8 in float64)")
+    add("--max-steps", type=int, metavar="N", help="stop after this many steps")
+    add("--max-seconds", type=_number, metavar="S", help="stop after this much time")
+    add("--device", default="cpu", help="cpu (default), cuda, cuda:1, ...")
+    add("--dtype", choices=("float64", "float32"), default="float64", help="default: float64")
+
+    add = parser.add_argument_group("for --method tseng or extragradient").add_argument
+    add("--alpha", type=_number, help="inertia, at least 0")
+    add("--sigma", type=_number, help="relative error allowed in a step, between 0 and 1")
+    add("--lipschitz", type=_number, metavar="L", help="a bound on the payoff matrix's spectral norm")
+
+
+def _add_output_flags(parser: ArgumentParser, *, with_json: bool) -> None:
+    group = parser.add_argument_group("output")
+    add = group.add_argument
+    if with_json:
+        add("--json", action="store_true", help="print one JSON object instead of the summary")
+        add("--output", type=_path, metavar="FILE", help="write that object to a .json file")
+    add("--plot", type=_path, metavar="FILE", help="draw strategies and convergence: .png, .pdf or .svg")
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--log-dir", type=_path, metavar="DIR", help="TensorBoard logs (default: a new folder under runs/)")
+    add("--no-log", action="store_true", help="write no logs")
+
+
+def _attach_negative_values(argv: Sequence[str]) -> list[str]:
+    """Write --anchor -1,2 as --anchor=-1,2, because argparse takes the value for a flag."""
+    joined: list[str] = []
+    for word in argv:
+        if joined and re.fullmatch(r"--[a-z-]+", joined[-1]) and re.match(r"-\.?\d", word):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
+
+
+def _text(word: str) -> str:
+    if not word.strip():
+        raise ArgumentTypeError("the value is empty")
+    return word
+
+
+def _path(word: str) -> Path:
+    return Path(_text(word))
+
+
+def _number(word: str) -> float:
+    try:
+        if math.isfinite(number := float(word)):
+            return number
+    except ValueError:
+        pass
+    raise ArgumentTypeError(f"{word!r} is not a finite number")

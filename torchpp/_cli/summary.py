@@ -1,0 +1,107 @@
+"""A solution in words, short enough to read whatever the game's size."""
+
+import shlex
+from argparse import Namespace
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+import torchpp
+from torchpp._cli.record import status_names
+from torchpp._cli.terminal import columns
+from torchpp._files import Table
+from torchpp._files.display import counted, printable, shortened
+
+SMALLEST_SHOWN = 5e-7
+"""A smaller probability would be printed as 0.000000."""
+
+_MOST_ACTIONS = 15
+_MOST_GAMES = 10
+_LABELS = {
+    (True, True): "labels on both sides",
+    (True, False): "row labels only",
+    (False, True): "column labels only",
+    (False, False): "no labels (actions count from 0)",
+}
+
+
+def summarise(solution: torchpp.Solution, table: Table, options: Namespace) -> list[str]:
+    *batch, n, m = table.payoffs.shape
+    shape = f"{counted(n, 'row')} x {counted(m, 'column')}"
+    labels = _LABELS[table.row_labels is not None, table.column_labels is not None]
+    statuses = Counter(status_names(solution))
+    status = ", ".join(f"{count} {name}" if batch else name for name, count in statuses.items())
+    facts = [
+        ("File", str(options.file)),
+        ("Read as", f"{counted(batch[0], 'game') + ' of ' if batch else ''}{shape}, {labels}"),
+        ("Payoffs", f"the row player {'minimises' if options.row_minimizes else 'maximises'}"),
+        ("Status", f"{status} ({solution.method}, {counted(solution.steps, 'step')})"),
+    ]
+    if not solution.converged.all():
+        facts.append(("", solution.message))
+    distance = torch.linalg.vector_norm(solution.point - solution.anchor, dim=-1)
+    if batch:
+        details = ["", *_games(solution, distance)]
+    else:
+        bound = f"no equilibrium is nearer than {solution.distance_bound:.6g}"
+        facts += [
+            ("Value", format_value(solution.value, solution.scale)),
+            ("Gap", f"{solution.gap:.2g}"),
+            ("Distance", f"{distance:.6g} from the anchor; {bound}"),
+        ]
+        details = []
+        for player, strategy, names in zip(("Row", "Column"), solution.strategies, table.names, strict=True):
+            details += ["", *_actions(player, strategy, names)]
+    return [*columns(facts), *details, *pointers(solution.log_dir, options.plot, options.output)]
+
+
+def format_value(value: Tensor, scale: Tensor) -> str:
+    """The value to the digits that its dtype holds, so that rounding noise around 0 reads as 0."""
+    precision = torch.finfo(value.dtype).eps
+    return "0" if abs(value) <= precision * scale else f"{value:.{12 if precision < 1e-12 else 7}g}"
+
+
+def pointers(log_dir: Path | None, *files: Path | None) -> list[str]:
+    """Where to find what the command wrote."""
+    lines = [f"Wrote {file}" for file in files if file is not None]
+    if log_dir is not None:
+        lines.append(f"To see the run: tensorboard --logdir {shlex.quote(str(log_dir))}")
+    return ["", *lines] if lines else []
+
+
+def _played(strategy: Tensor) -> list[tuple[int, float]]:
+    """Actions and their probabilities, likeliest first; those that print alike keep the table's order."""
+    played = [(i, p) for i, p in enumerate(strategy.tolist()) if p >= SMALLEST_SHOWN]
+    return sorted(played, key=lambda action: -round(action[1], 6))
+
+
+def _actions(player: str, strategy: Tensor, names: Sequence[str]) -> list[str]:
+    played = _played(strategy)
+    lines = [f"{player} player: {len(played)} of {counted(len(names), 'action')} played"]
+    lines += [f"  {p:.6f}  {printable(shortened(names[i], 80))}" for i, p in played[:_MOST_ACTIONS]]
+    if rest := played[_MOST_ACTIONS:]:
+        lines.append(f"  {sum(p for _, p in rest):.6f}  on {len(rest)} more (--json lists them all)")
+    return lines
+
+
+def _games(solution: torchpp.Solution, distance: Tensor) -> list[str]:
+    """A line for each game of a batch. Those that failed come first, so that none hides in the rest."""
+    statuses = status_names(solution)
+    order = solution.converged.int().argsort(stable=True).tolist()
+    rows = [["Game", "Status", "Value", "Gap", "Distance", "Bound", "Rows played", "Columns played"]]
+    for game in order[:_MOST_GAMES]:
+        value = format_value(solution.value[game], solution.scale[game])
+        distances = [f"{each[game]:.4g}" for each in (distance, solution.distance_bound)]
+        played = [_likeliest(strategy[game]) for strategy in solution.strategies]
+        rows.append([str(game), statuses[game], value, f"{solution.gap[game]:.2g}", *distances, *played])
+    rest = len(order) - _MOST_GAMES
+    return columns(rows) + ([f"and {counted(rest, 'more game')} (--json lists them all)"] if rest > 0 else [])
+
+
+def _likeliest(strategy: Tensor) -> str:
+    played = _played(strategy)
+    shown = [f"{i}: {p:.2f}" for i, p in played[:2]]
+    return ", ".join(shown + [f"+{len(played) - 2}"] * (len(played) > 2))
