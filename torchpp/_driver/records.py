@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 from torch import Tensor
 
 MaybeNone: TypeAlias = Any
-"""None for other kinds of problem. Users know their own kind, so a type checker should not ask them to test."""
+"""None for other kinds of problem. Users know their kind, so a type checker should not make them test."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
