@@ -16,6 +16,8 @@ from torchpp.methods._relative_error import passes_relative_test
 from torchpp.methods._support import Finish, finish_on_support
 
 _CORRECTORS = 2
+import os
+L0,B1,B2,FK,DROP=(float(os.environ.get(k,d)) for k,d in dict(L0=1e-5,B1=1e-2,B2=1e-8,FK=1,DROP=1e-2).items())
 
 
 class _State(NamedTuple):
@@ -31,6 +33,8 @@ class _State(NamedTuple):
     tried: Tensor
     """The last support on which the finish failed."""
     moved: Tensor
+    level: Tensor
+    fork: Tensor
     careful: bool = False
 
 
@@ -56,14 +60,15 @@ class InteriorPoint(Method[_State]):
         regrets = game.regrets(losses)
         margin = dot(z, regrets).maximum(0.01 * _positive(game.table.unit))
         slack = regrets + margin
-        pull = _pull(game, goal, z, slack, losses)
+        level = torch.full_like(margin, L0 if goal.nearest else 1e-9)
+        pull = _pull(game, level, z, losses)
         nothing = torch.zeros_like(z, dtype=torch.bool)
-        return _State(goal, z, slack, losses, pull, z, 0.5 * ones, nothing, ~nothing[:, :1])
+        return _State(goal, z, slack, losses, pull, z, 0.5 * ones, nothing, ~nothing[:, :1], level, torch.cat([z, slack], -1))
 
     def _step(self, task: Task, state: _State) -> _State:
         game = _game(task)
         z, slack = state.z, state.slack
-        pull = _pull(game, state.goal, z, slack, state.losses).minimum(state.pull)
+        pull = _pull(game, state.level, z, state.losses).minimum(state.pull)
         system = NewtonSystem(game.table.payoffs, 1 / (pull + slack / z), state.careful)
         force = state.losses + pull * (z - widen(task.anchor))
 
@@ -114,22 +119,21 @@ class InteriorPoint(Method[_State]):
         # Each player's multiplier is free; this choice makes λv + y − x₀ least.
         v = v - game.totals(v + state.pull * (z - anchor)) / game.totals(torch.ones_like(z))
         answer = Finish(Triple(z, v, epsilon), step_length * z, torch.zeros_like(state.moved))
-        eps = torch.finfo(z.dtype).eps
-        spent = (epsilon < eps**1.6 * scale) | (~state.moved & state.careful)
-
+        stuck = ~state.moved & state.careful
         support = state.survival > 0.5
         clear = ((state.survival - 0.5).abs() > 0.3).all(-1, keepdim=True) & (epsilon < 1e-3 * scale)
-        settled = epsilon * step_length < 1e-5
+        blur = epsilon * step_length**2 * scale
         new = (support != state.tried).any(-1, keepdim=True)
-        attempt = ((clear | settled) & new) | (epsilon * step_length < 1e-9) | spent
+        last = state.level <= 0.3 * goal.tol
+        solved = (clear & (blur < B1)) | (blur < B2) | stuck | (last & (epsilon * step_length < 1e-12))
+        attempt = ((clear | (blur < 1)) & new) | solved
         index = attempt.squeeze(-1).nonzero().squeeze(-1)
         if len(index):
             part = game if len(index) == len(z) else game.subset(index)
             finish = finish_on_support(part, support[index], step_length[index], take(goal, index))
             answer = put(answer, index, choose(finish.found, finish, take(answer, index)))
 
-        # ‖y − J_λ(x₀)‖² ≤ ‖λv + y − x₀‖² + 2λε.
-        inner_error = norm(step_length * v + z - anchor).square() + 2 * step_length * epsilon
+        spent = solved & (state.level <= (1e-3 * goal.tol).clamp(min=1e-14))
         progress = Progress(
             Claim(answer.triple, witness=answer.witness),
             iterate=answer.triple.y,
@@ -138,10 +142,17 @@ class InteriorPoint(Method[_State]):
             step_length=step_length,
             accepted=passes_relative_test(answer.triple, anchor, step_length, 0.5),
             status=torch.where(spent, Status.PRECISION_LIMIT, Status.RUNNING),
-            provisional=~answer.found & (inner_error.sqrt() > 100 * goal.tol) if goal.nearest else None,
+            provisional=~answer.found & ~(solved & last) if goal.nearest else None,
         )
         careful = state.careful or not bool(state.moved.all())
-        return state._replace(tried=support.where(attempt, state.tried), careful=careful), progress
+        fork = torch.cat([z, state.slack], -1).where(epsilon > FK * state.level * scale, state.fork)
+        state = state._replace(tried=support.where(attempt, state.tried), careful=careful, fork=fork)
+        again = solved & ~answer.found
+        if again.any():
+            z, slack = fork.chunk(2, -1)
+            level = (state.level * DROP).maximum((0.1 * goal.tol).minimum(0.1 * state.level))
+            state = choose(again, state._replace(z=z, slack=slack, losses=game.losses(z), level=level), state)
+        return state, progress
 
 
 class _Direction(NamedTuple):
@@ -163,9 +174,7 @@ def _positive(scale: Tensor) -> Tensor:
     return scale.where(scale > 0, 1.0)
 
 
-def _pull(game: MatrixTask, goal: Goal, z: Tensor, slack: Tensor, losses: Tensor) -> Tensor:
-    """1/λ for the current ε. As √ε it lets both 1/λ and λε vanish, which nearness needs."""
+def _pull(game: MatrixTask, level: Tensor, z: Tensor, losses: Tensor) -> Tensor:
     scale = _positive(game.scale_at(z, losses))
-    anchor = widen(game.anchor)
-    reach = game.regrets(anchor).amax(-1, keepdim=True).clamp(min=1)
-    return (0.1 if goal.nearest else 1e-3) * scale * (dot(z, slack) / scale).clamp(max=1).sqrt() / reach
+    reach = game.regrets(widen(game.anchor)).amax(-1, keepdim=True).clamp(min=1)
+    return level * scale / reach
