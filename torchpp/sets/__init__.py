@@ -1,8 +1,23 @@
 """Closed convex sets, each with its projection."""
 
+from torchpp.sets._affine import Affine
+from torchpp.sets._ball import Ball, L1Ball
 from torchpp.sets._base import ConvexSet
 from torchpp.sets._box import Box, NonNegative
+from torchpp.sets._halfspace import HalfSpace
+from torchpp.sets._polyhedron import Polyhedron
 from torchpp.sets._product import Product
 from torchpp.sets._simplex import Simplex
 
-__all__ = ["Box", "ConvexSet", "NonNegative", "Product", "Simplex"]
+__all__ = [
+    "Affine",
+    "Ball",
+    "Box",
+    "ConvexSet",
+    "HalfSpace",
+    "L1Ball",
+    "NonNegative",
+    "Polyhedron",
+    "Product",
+    "Simplex",
+]

@@ -19,6 +19,13 @@ def check_bounds(lower: Tensor, upper: Tensor, owner: str) -> None:
         refuse(lower.to("cpu", dtype) > upper.to("cpu", dtype), f"{owner} is empty: lower is above upper")
 
 
+def between(lower: Tensor, upper: Tensor, zeros: Tensor) -> Tensor:
+    """A point well inside the bounds."""
+    below, above = lower.isfinite(), upper.isfinite()
+    one_sided = torch.where(below, lower + 1, torch.where(above, upper - 1, zeros))
+    return torch.where(below & above, lower / 2 + upper / 2, one_sided)
+
+
 class Box(ConvexSet):
     """{x : lower ≤ x ≤ upper}. Bounds may be infinite.
 
@@ -41,10 +48,7 @@ class Box(ConvexSet):
         return torch.where(z <= lower, lower, torch.where(z >= upper, upper, z))
 
     def _flat_centre(self, zeros: Tensor) -> Tensor:
-        lower, upper = self._bounds(zeros)
-        below, above = lower.isfinite(), upper.isfinite()
-        one_sided = torch.where(below, lower + 1, torch.where(above, upper - 1, zeros))
-        return torch.where(below & above, lower / 2 + upper / 2, one_sided)
+        return between(*self._bounds(zeros), zeros)
 
 
 class NonNegative(Box):

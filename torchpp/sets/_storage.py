@@ -74,6 +74,11 @@ class Storage(nn.Module):
             own = chain(module.named_parameters(recurse=False), module.named_buffers(recurse=False))
             yield from (tensor for name, tensor in own if name not in literals and tensor.is_floating_point())
 
+    def _zeros(self, n: int) -> Tensor:
+        """A point on the parameters' device, for checks at construction."""
+        device = next((tensor.device for tensor in self._given_tensors()), "cpu")
+        return torch.zeros(n, dtype=torch.float32, device=device)
+
     def _apply(self, fn: Callable[[Tensor], Any], recurse: bool = True) -> Self:
         literals = [getattr(self, name) for name in self._literals]
 

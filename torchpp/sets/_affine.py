@@ -1,0 +1,52 @@
+"""The solutions of linear equations."""
+
+import torch
+from torch import Tensor
+
+from torchpp.sets._base import ConvexSet
+from torchpp.sets._checks import refuse
+from torchpp.sets._constraints import onto_equations, precision, rank_tolerance, times, unit_rows
+from torchpp.sets._storage import Values, widen
+
+
+def store_rows(owner: ConvexSet, names: tuple[str, str], A: Values, b: Values, *, equal: bool) -> int:
+    """Store a matrix and its right-hand side, and return the number of columns."""
+    rows, limits = owner._store(names[0], A), owner._store(names[1], b, infinite=not equal)
+    if rows.ndim < 2 or rows.shape[-1] == 0:
+        raise ValueError(f"{owner._name}: {names[0]} must have shape (..., m, n), not {tuple(rows.shape)}.")
+    refuse(limits.isneginf(), f"{owner._name} is empty: {names[1]} is -inf")
+    m, n = rows.shape[-2:]
+    if limits.ndim and limits.shape[-1] != m:
+        raise ValueError(
+            f"{owner._name}: {names[1]} must have shape (..., {m}), one entry for each row of {names[0]}, "
+            f"not {tuple(limits.shape)}."
+        )
+    owner._add_batch(names[0], rows.shape[:-2])
+    owner._add_batch(names[1], limits.shape[:-1])
+    return n
+
+
+class Affine(ConvexSet):
+    """{x : Ax = b}, where `A` is `(..., m, n)` and `b` is `(..., m)` or a number. Rows may be dependent."""
+
+    def __init__(self, A: Values, b: Values) -> None:
+        super().__init__()
+        n = store_rows(self, ("A", "b"), A, b, equal=True)
+        self.event_shape = (n,)
+        with torch.no_grad():
+            zeros = widen(self._zeros(n))
+            rows, limits = self._equations(zeros)
+            x = self._flat_project(zeros)
+            size = x.norm(dim=-1) + limits.norm(dim=-1)
+            tolerance = 4 * rank_tolerance(rows, precision(self._given_tensors())) * size
+            misfit = (times(rows, x) - limits).norm(dim=-1)
+        refuse(misfit > tolerance, "Affine is empty: the equations Ax = b are inconsistent")
+
+    def _equations(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        return unit_rows(self._read("A", like), self._read("b", like))
+
+    def _flat_project(self, z: Tensor) -> Tensor:
+        wide = widen(z)
+        rows, limits = self._equations(wide)
+        cutoff = rank_tolerance(rows, precision(self._given_tensors()))
+        return onto_equations(wide, rows, torch.linalg.pinv(rows, atol=cutoff, rtol=0.0), limits).to(z.dtype)

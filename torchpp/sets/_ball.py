@@ -1,0 +1,52 @@
+"""Balls of the 2-norm and the 1-norm."""
+
+import torch
+from torch import Tensor
+
+from torchpp.sets._base import ConvexSet
+from torchpp.sets._checks import Shape
+from torchpp.sets._polar import polar
+from torchpp.sets._simplex import project_on_simplex
+from torchpp.sets._storage import Values
+
+
+class NormBall(ConvexSet):
+    """The parameters that all balls share."""
+
+    def __init__(self, radius: Values = 1.0, *, centre: Values = 0.0, shape: Shape | None = None) -> None:
+        super().__init__()
+        self._store_nonnegative_scalar("radius", radius)
+        self._store("centre", centre)
+        self._fit_coordinates(shape, "centre")
+
+    def _radius_and_centre(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        return self._read("radius", like).unsqueeze(-1), self._read_coordinates("centre", like)
+
+    def _flat_centre(self, zeros: Tensor) -> Tensor:
+        return zeros + self._read_coordinates("centre", zeros)
+
+
+class Ball(NormBall):
+    """{x : ‖x − centre‖₂ ≤ radius}. A tensor radius has the batch's shape.
+
+    With a scalar centre and no `shape` it fits vectors of any length.
+    """
+
+    def _flat_project(self, z: Tensor) -> Tensor:
+        radius, centre = self._radius_and_centre(z)
+        length, direction = polar(z - centre)
+        return torch.where(length < radius, z, centre + radius * direction)
+
+
+class L1Ball(NormBall):
+    """{x : ‖x − centre‖₁ ≤ radius}. A tensor radius has the batch's shape.
+
+    With a scalar centre and no `shape` it fits vectors of any length.
+    """
+
+    def _flat_project(self, z: Tensor) -> Tensor:
+        radius, centre = self._radius_and_centre(z)
+        offset = z - centre
+        sizes = offset.abs()
+        surface = centre + offset.sign() * project_on_simplex(sizes, radius)
+        return torch.where(sizes.sum(-1, keepdim=True) < radius, z, surface)

@@ -1,0 +1,28 @@
+"""One linear inequality."""
+
+from torch import Tensor
+
+from torchpp.sets._base import ConvexSet
+from torchpp.sets._checks import refuse
+from torchpp.sets._polar import polar
+from torchpp.sets._storage import Values
+
+
+class HalfSpace(ConvexSet):
+    """{x : ⟨a, x⟩ ≤ b}, where `a` is `(..., n)` and a tensor `b` has the batch's shape."""
+
+    def __init__(self, a: Values, b: Values) -> None:
+        super().__init__()
+        normal, limit = self._store("a", a), self._store("b", b)
+        if normal.ndim == 0:
+            raise ValueError("HalfSpace: a must have shape (..., n), not ().")
+        self._fit_coordinates(None, "a")
+        self._add_batch("b", limit.shape)
+        if not limit.is_meta:
+            flat = (normal == 0).all(-1)
+            refuse(flat & (limit < 0).to(flat.device), "HalfSpace is empty: a is zero and b is negative")
+
+    def _flat_project(self, z: Tensor) -> Tensor:
+        length, normal = polar(self._read("a", z))
+        limit = self._read("b", z).unsqueeze(-1) / length.masked_fill(length == 0, 1)
+        return z - ((normal * z).sum(-1, keepdim=True) - limit).relu() * normal
