@@ -4,10 +4,12 @@ from torchpp.sets._affine import Affine
 from torchpp.sets._ball import Ball, L1Ball
 from torchpp.sets._base import ConvexSet
 from torchpp.sets._box import Box, NonNegative
+from torchpp.sets._cone import SecondOrderCone
 from torchpp.sets._halfspace import HalfSpace
 from torchpp.sets._polyhedron import Polyhedron
 from torchpp.sets._product import Product
 from torchpp.sets._simplex import Simplex
+from torchpp.sets._spectral import PSDCone, Spectraplex
 
 __all__ = [
     "Affine",
@@ -17,7 +19,10 @@ __all__ = [
     "HalfSpace",
     "L1Ball",
     "NonNegative",
+    "PSDCone",
     "Polyhedron",
     "Product",
+    "SecondOrderCone",
     "Simplex",
+    "Spectraplex",
 ]

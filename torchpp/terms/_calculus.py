@@ -1,0 +1,70 @@
+"""Terms made from other terms."""
+
+from torch import Tensor
+
+from torchpp.sets._base import ProximalTerm
+from torchpp.sets._checks import refuse
+from torchpp.sets._product import Blocks
+from torchpp.sets._storage import Values
+
+
+class Wrapper(ProximalTerm):
+    """A term that changes one other."""
+
+    def __init__(self, term: ProximalTerm) -> None:
+        super().__init__()
+        if not isinstance(term, ProximalTerm):
+            raise ValueError(f"{self._name}: term must be a ProximalTerm, not {type(term).__name__}.")
+        self.term = term
+        self.event_shape = term.event_shape
+        self._add_batch("term", term.batch_shape)
+
+
+class Scaled(Wrapper):
+    """factor·B. The factor is positive, and a tensor has the batch's shape."""
+
+    def __init__(self, term: ProximalTerm, factor: Values) -> None:
+        super().__init__(term)
+        refuse(self._store_nonnegative_scalar("factor", factor) == 0, "Scaled: factor is zero")
+
+    def _flat_resolvent(self, z: Tensor, step: Tensor) -> Tensor:
+        return self.term._flat_resolvent(z, step * self._read("factor", z).unsqueeze(-1))
+
+    def _flat_project_to_domain(self, z: Tensor) -> Tensor:
+        return self.term._flat_project_to_domain(z)
+
+    def _flat_centre(self, zeros: Tensor) -> Tensor:
+        return self.term._flat_centre(zeros)
+
+
+class Shifted(Wrapper):
+    """x ↦ B(x − offset): the term moved so that its origin lies at `offset`."""
+
+    def __init__(self, term: ProximalTerm, offset: Values) -> None:
+        super().__init__(term)
+        self._store("offset", offset)
+        self._fit_coordinates(term.event_shape, "offset")
+
+    def _flat_resolvent(self, z: Tensor, step: Tensor) -> Tensor:
+        offset = self._read_coordinates("offset", z)
+        return offset + self.term._flat_resolvent(z - offset, step)
+
+    def _flat_project_to_domain(self, z: Tensor) -> Tensor:
+        offset = self._read_coordinates("offset", z)
+        return offset + self.term._flat_project_to_domain(z - offset)
+
+    def _flat_centre(self, zeros: Tensor) -> Tensor:
+        return self._read_coordinates("offset", zeros) + self.term._flat_centre(zeros)
+
+
+class SeparableSum(Blocks[ProximalTerm]):
+    """One term or set for each block. A point is the blocks' points, flattened and joined in order."""
+
+    def __init__(self, *terms: ProximalTerm) -> None:
+        super().__init__(terms, ProximalTerm)
+
+    def _flat_resolvent(self, z: Tensor, step: Tensor) -> Tensor:
+        return self._blockwise(lambda part, block: part._flat_resolvent(block, step), z)
+
+    def _flat_project_to_domain(self, z: Tensor) -> Tensor:
+        return self._blockwise(lambda part, block: part._flat_project_to_domain(block), z)

@@ -1,0 +1,33 @@
+"""Norms that act on each coordinate alone."""
+
+import torch
+from torch import Tensor
+
+from torchpp.sets._base import ProximalTerm
+from torchpp.sets._checks import Shape, refuse
+from torchpp.sets._storage import Values
+
+
+class Weighted(ProximalTerm):
+    """A term with a weight for each coordinate."""
+
+    def __init__(self, weight: Values = 1.0, *, shape: Shape | None = None) -> None:
+        super().__init__()
+        refuse(self._store("weight", weight) < 0, f"{self._name}: weight is negative")
+        self._fit_coordinates(shape, "weight")
+
+
+class L1Norm(Weighted):
+    """Σ weightᵢ·|xᵢ|. With a scalar weight and no `shape` it fits vectors of any length."""
+
+    def _flat_resolvent(self, z: Tensor, step: Tensor) -> Tensor:
+        threshold = step * self._read_coordinates("weight", z)
+        # At a tie this takes the moving side, so that a weight of 0 has derivative 1 at z = 0.
+        return torch.where(z.abs() < threshold, 0, z - threshold * z.sign())
+
+
+class SquaredNorm(Weighted):
+    """½ Σ weightᵢ·xᵢ². With a scalar weight and no `shape` it fits vectors of any length."""
+
+    def _flat_resolvent(self, z: Tensor, step: Tensor) -> Tensor:
+        return z / (1 + step * self._read_coordinates("weight", z))
