@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
-from torchpp._batch import dot
+from torchpp._batch import choose, dot
 from torchpp._problems.task import Task, Triple
 from torchpp.methods._base import Goal
 from torchpp.methods._short_steps import ShortSteps
+from torchpp.methods._tseng import tseng_triple
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,9 +25,14 @@ class Extragradient(ShortSteps):
         return super()._prepare(task, goal)
 
     def _triple(self, task: Task, centre: Tensor, step: Tensor) -> tuple[Triple, Tensor]:
-        y = task.resolvent(centre - step * task.operator(task.project_to_domain(centre)), step)
-        force = task.operator(y)
+        tseng, force = tseng_triple(task, centre, step)
+        y = tseng.y
         shifted = centre - step * force
         corrected = task.resolvent(shifted, step)
         q = (shifted - corrected) / step
-        return Triple(y, force + q, dot(q, corrected - y).clamp(min=0)), force
+        epsilon = dot(q, corrected - y)
+        # ε is a product with a large q, so it loses its digits when v has lost only half. From there on
+        # Tseng's triple for the same y, which needs no ε, makes the cut.
+        rounding = 4 * torch.finfo(y.dtype).eps * (dot(q, q) * dot(y, y)).sqrt()
+        drowned = 100 * step * rounding > dot(y - centre, y - centre)
+        return choose(drowned, tseng, Triple(y, force + q, epsilon.where(epsilon > rounding, 0.0))), force

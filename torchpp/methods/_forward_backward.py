@@ -12,7 +12,7 @@ from torchpp._problems.task import Task, Triple
 from torchpp._status import Status
 from torchpp.methods._base import Goal
 from torchpp.methods._outer import Outer, OuterState, Trial, Verdict
-from torchpp.methods._settings import number
+from torchpp.methods._settings import freeze_numbers, number
 
 
 class _Evidence(NamedTuple):
@@ -44,6 +44,7 @@ class ForwardBackward(Outer[_Evidence]):
         number(self.sigma, "sigma", positive=True, below=1)
         if self.cocoercivity is not None:
             number(self.cocoercivity, "cocoercivity", positive=True)
+        freeze_numbers(self, "sigma", "cocoercivity")
 
     def _prepare(self, task: Task, goal: Goal) -> Task:
         if isinstance(task, MatrixTask):
@@ -55,7 +56,7 @@ class ForwardBackward(Outer[_Evidence]):
         if self.cocoercivity is None:
             lipschitz = lipschitz * _inverse_cocoercivity(task.jacobian_if_affine()).to(lipschitz.dtype)
         else:
-            lipschitz = lipschitz / float(self.cocoercivity)
+            lipschitz = lipschitz / self.cocoercivity
         unknown = torch.full_like(task.anchor, torch.nan)
         return _Evidence(lipschitz, unknown, unknown, lipschitz < 0)
 
@@ -67,7 +68,7 @@ class ForwardBackward(Outer[_Evidence]):
         y = task.resolvent(centre - step * force, step)
         triple = Triple(y, (centre - y) / step, lipschitz / 4 * dot(y - inside, y - inside))
         refuted = state.inner.refuted | _refutes(state.inner, inside, force)
-        accepted = ~refuted & (triple.epsilon < torch.inf)
+        accepted = ~refuted & (triple.epsilon < torch.inf) & force.isfinite().all(-1, keepdim=True)
         return Trial(triple, centre, step, accepted), _Evidence(lipschitz, inside, force, refuted)
 
     def _judge(self, task: Task, inner: _Evidence) -> Verdict:
@@ -84,8 +85,9 @@ class ForwardBackward(Outer[_Evidence]):
 def _refutes(last: _Evidence, point: Tensor, force: Tensor) -> Tensor:
     """Cocoercivity says that z − 2F(z)/L is non-expansive."""
     move, change = point - last.point, 2 * (force - last.force) / last.lipschitz
-    rounding = 64 * torch.finfo(point.dtype).eps * (norm(point) + norm(move) + norm(force) / last.lipschitz)
-    return norm(move - change) > norm(move) + rounding
+    distance = norm(move)
+    size = norm(point).clamp(min=1) + distance + norm(force) / last.lipschitz
+    return norm(move - change) > distance + 64 * torch.finfo(point.dtype).eps * size
 
 
 def _inverse_cocoercivity(matrix: Tensor | None) -> Tensor:

@@ -20,7 +20,7 @@ class Projection(NamedTuple):
 def project_anchor(anchor: Tensor, x: Tensor, cut: Triple) -> Projection:
     """Project x₀ on H = {z : ⟨z − y, v⟩ ≤ ε} and W = {z : ⟨z − x, x₀ − x⟩ ≤ 0}.
 
-    Half-spaces that do not meet (there is no solution, or rounding has cut it off) give the projection on H.
+    Only rounding or a false cut makes them miss each other. Then x moves into H by the shortest way.
     """
     limits = torch.finfo(x.dtype)
     length = norm(cut.v).clamp(min=limits.tiny)
@@ -34,12 +34,13 @@ def project_anchor(anchor: Tensor, x: Tensor, cut: Triple) -> Projection:
     across = across - dot(across, back) / back_squared.clamp(min=limits.tiny) * back
     across_squared = dot(across, across)
 
-    only_h = (depth * along >= back_squared * across_squared) | (across_squared <= (16 * limits.eps) ** 2)
-    to_h = (depth + along).clamp(min=0)
-    to_corner = depth / across_squared
+    only_h = depth * along >= back_squared * across_squared
+    parallel = across_squared <= (16 * limits.eps) ** 2
+    across, to_corner = normal.where(parallel, across), depth.where(parallel, depth / across_squared)
+    to_h = depth + along
     point = torch.where(only_h, anchor - to_h * normal, x - to_corner * across)
     cut_weight = torch.where(only_h, to_h, to_corner) / length
-    kept_weight = torch.where(only_h, 0.0, 1 - to_corner * slope)
+    kept_weight = (1 - to_corner * slope).where(~parallel, 1.0).where(~only_h, 0.0)
 
     moves = depth > 0
     return Projection(point.where(moves, x), cut_weight.where(moves, 0.0), kept_weight.where(moves, 1.0))

@@ -9,7 +9,7 @@ from torchpp._batch import choose
 from torchpp._problems.task import Claim, Task
 from torchpp.methods._base import Goal, Method, Progress
 from torchpp.methods._outer import Trial
-from torchpp.methods._settings import Schedule, value_at
+from torchpp.methods._settings import Schedule, freeze_numbers, value_at
 from torchpp.methods._short_steps import Pace, check_step_settings, task_for_constant
 from torchpp.methods._tseng import tseng_triple
 
@@ -39,6 +39,7 @@ class InertialTseng(Method[_State]):
     def __post_init__(self) -> None:
         value_at(self.alpha, 0, "alpha", below=1)
         check_step_settings(self.sigma, self.lipschitz)
+        freeze_numbers(self, "alpha", "sigma", "lipschitz")
 
     def _prepare(self, task: Task, goal: Goal) -> Task:
         if goal.nearest:

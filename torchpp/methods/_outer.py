@@ -11,7 +11,7 @@ from torchpp._batch import choose, norm, widen
 from torchpp._problems.task import Claim, Task, Triple
 from torchpp.methods._base import Goal, Method, Progress
 from torchpp.methods._halfspaces import project_anchor
-from torchpp.methods._settings import Schedule, check_inertia, value_at
+from torchpp.methods._settings import Schedule, check_inertia, freeze_numbers, value_at
 
 Inner = TypeVar("Inner")
 
@@ -64,6 +64,8 @@ class OuterState(NamedTuple, Generic[Inner]):
     witness: Tensor
     trial: Trial
     inner: Inner
+    warm: Tensor | None = None
+    """Where the first cut is still to be made, at a warm start."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,6 +75,7 @@ class Outer(Method[OuterState[Inner]]):
 
     def __post_init__(self) -> None:
         check_inertia(self.alpha, self.beta)
+        freeze_numbers(self, "alpha", "beta")
 
     @abstractmethod
     def _init_inner(self, task: Task) -> Inner: ...
@@ -86,17 +89,23 @@ class Outer(Method[OuterState[Inner]]):
     def _init(self, task: Task, goal: Goal) -> OuterState[Inner]:
         start = None if goal.nearest else task.start
         x0 = widen(task.anchor if start is None else start)
-        blank = Trial.blank(task)
-        return OuterState(0, x0, start is None, x0, x0, torch.zeros_like(x0), blank, self._init_inner(task))
+        blank, inner = Trial.blank(task), self._init_inner(task)
+        warm = blank.accepted if goal.nearest and task.start is not None else None
+        return OuterState(0, x0, start is None, x0, x0, torch.zeros_like(x0), blank, inner, warm)
 
     def _step(self, task: Task, state: OuterState[Inner]) -> OuterState[Inner]:
         k, x, x0 = state.k, state.x, state.origin
         w = x + value_at(self.alpha, k, "alpha") * (x - state.previous)
         w = w + value_at(self.beta, k, "beta") * (w - x0)
-        # A cut made anywhere holds every solution, so a warm start supplies the first one.
-        centre = task.start if k == 0 and task.start is not None else w.to(task.anchor.dtype)
+        centre, warm = w.to(task.anchor.dtype), state.warm
+        if warm is not None and task.start is not None:
+            # A cut made anywhere holds every solution, so a warm start supplies the first one.
+            centre = task.start.where(warm, centre)
         trial, inner = self._try(task, centre, state)
         cut = Triple(*map(widen, trial.triple))
+        if warm is not None:
+            cut = cut._replace(epsilon=cut.epsilon + _margin(task, trial).where(warm, 0.0))
+            warm = warm & ~trial.accepted
         projection = project_anchor(x0, x, cut)
         witness = projection.kept_weight * state.witness + projection.cut_weight * cut.y
         return state._replace(
@@ -106,6 +115,7 @@ class Outer(Method[OuterState[Inner]]):
             witness=choose(trial.accepted, witness, state.witness),
             trial=trial,
             inner=inner,
+            warm=warm,
         )
 
     def _review(self, task: Task, state: OuterState[Inner]) -> tuple[OuterState[Inner], Progress]:
@@ -113,3 +123,13 @@ class Outer(Method[OuterState[Inner]]):
         bound = norm(state.x - state.origin) if state.from_anchor else None
         claim = Claim(state.trial.triple, bound, state.witness)
         return state, state.trial.progress(claim, state.x, state.previous, verdict)
+
+
+def _margin(task: Task, trial: Trial) -> Tensor:
+    """How much rounding in v can shift ⟨z − y, v⟩ at the nearest solution z.
+
+    At a start that is another solution v is all rounding, and its cut could remove the nearest one.
+    """
+    y = trial.triple.y
+    blur = torch.finfo(y.dtype).eps ** 0.75 * norm(y).clamp(min=1)
+    return 2 * norm(y - task.anchor) * blur / trial.step_length.minimum(task.short_step())

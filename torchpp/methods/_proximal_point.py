@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import IntEnum
 from typing import NamedTuple
 
 import torch
@@ -13,18 +14,26 @@ from torchpp._problems.task import Task, Triple
 from torchpp._status import Status
 from torchpp.methods._base import Goal
 from torchpp.methods._outer import Outer, OuterState, Trial, Verdict
-from torchpp.methods._relative_error import passes_relative_test
-from torchpp.methods._settings import Schedule, number, value_at
+from torchpp.methods._relative_error import passes_relative_test, refute_inclusion
+from torchpp.methods._settings import Schedule, freeze_numbers, number, value_at
 from torchpp.methods._short_steps import Pace
 
 _INNER_SIGMA = 0.9
+
+
+class _Fault(IntEnum):
+    NONE = 0
+    NOT_FINITE = 1
+    FALSE = 2
+    INACCURATE = 3
 
 
 class _Inner(NamedTuple):
     z: Tensor
     """The built-in inner solver's iterate."""
     pace: Pace
-    failed: Tensor
+    fault: Tensor
+    """What was first found wrong with the user's triples: a `_Fault`."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,6 +75,7 @@ class ProximalPoint(Outer[_Inner]):
             )
         if self.step_length is not None:
             value_at(self.step_length, 0, "step_length", positive=True)
+        freeze_numbers(self, "sigma", "step_length")
 
     @property
     def _sigma(self) -> float:
@@ -84,26 +94,45 @@ class ProximalPoint(Outer[_Inner]):
 
     def _init_inner(self, task: Task) -> _Inner:
         pace = Pace.begin(task, _INNER_SIGMA, None)
-        return _Inner(task.anchor, pace, pace.too_long)
+        return _Inner(task.anchor, pace, torch.zeros_like(pace.step, dtype=torch.int64))
 
     def _try(self, task: Task, centre: Tensor, state: OuterState[_Inner]) -> tuple[Trial, _Inner]:
         step = 5 * task.short_step()
         if self.step_length is not None:
             step = torch.full_like(step, value_at(self.step_length, state.k, "step_length", positive=True))
-        if self._built_in and task.has_operator():
+        if not self._built_in:
+            return self._vet(task, self._ask(task, centre, step), centre, step, state.inner)
+        if task.has_operator():
             return self._iterate_on_subproblem(task, centre, step, state)
-        triple = self._ask(task, centre, step)
-        accepted = passes_relative_test(triple, centre, step, self._sigma) & ~state.inner.failed
-        return Trial(triple, centre, step, accepted), state.inner._replace(failed=~accepted)
+        y = task.resolvent(centre, step)
+        finite = y.isfinite().all(-1, keepdim=True)
+        fault = torch.where(finite, _Fault.NONE, _Fault.NOT_FINITE)
+        triple = Triple.exact(y, (centre - y) / step)
+        return Trial(triple, centre, step, finite), state.inner._replace(fault=fault)
+
+    def _vet(
+        self, task: Task, triple: Triple, centre: Tensor, step: Tensor, inner: _Inner
+    ) -> tuple[Trial, _Inner]:
+        """Hold the user's triple to both lines of the relative-error criterion."""
+        finite = torch.cat(triple, -1).isfinite().all(-1, keepdim=True)
+        # F and B never see a NaN.
+        safe = choose(finite, triple, Triple.exact(centre, torch.zeros_like(centre)))
+        false, probe = refute_inclusion(task, safe)
+        accurate = passes_relative_test(triple, centre, step, self._sigma, 1 + step / task.short_step())
+        fault = torch.where(accurate, _Fault.NONE, _Fault.INACCURATE)
+        fault = fault.where(~false, _Fault.FALSE).where(finite, _Fault.NOT_FINITE)
+        fault = fault.where(inner.fault == _Fault.NONE, inner.fault)
+        y = task.resolvent(safe.y, step) if task.is_variational_inequality() else safe.y
+        # A false triple gives way to a true one, so that it cannot become the answer.
+        triple = choose(finite & ~false, triple._replace(y=y), probe)
+        return Trial(triple, centre, step, fault == _Fault.NONE), inner._replace(fault=fault)
 
     def _ask(self, task: Task, centre: Tensor, step: Tensor) -> Triple:
         w, length = task.unflatten(centre).clone(), task.unflatten(step).clone()
-        if self.inner is None:
-            if self.resolvent is None:
-                y = task.resolvent(centre, step)
-            else:
-                y = check_output(self.resolvent(w, length), w, "resolvent").reshape(centre.shape)
+        if self.resolvent is not None:
+            y = check_output(self.resolvent(w, length), w, "resolvent").reshape(centre.shape)
             return Triple.exact(y, (centre - y) / step)
+        assert self.inner is not None
         result = self.inner(w, length)
         if not isinstance(result, tuple | list) or len(result) != 3:
             raise TypeError(f"inner must return (y, v, epsilon), not {type(result).__name__}.")
@@ -132,19 +161,28 @@ class ProximalPoint(Outer[_Inner]):
         inner_trial, pace = pace.test(Triple.exact(y, residual), z, force, _INNER_SIGMA)
         following = choose(inner_trial.accepted, z - short * residual, z)
         accepted = passes_relative_test(triple, centre, step, self._sigma)
-        return Trial(triple, centre, step, accepted), _Inner(
-            following, pace._replace(last=combined), state.inner.failed
-        )
+        inner = _Inner(following, pace._replace(last=combined), state.inner.fault)
+        return Trial(triple, centre, step, accepted), inner
 
     def _judge(self, task: Task, inner: _Inner) -> Verdict:
         if self._built_in and task.has_operator():
             return inner.pace.verdict()
-        notice = None
-        if inner.failed.any():
+        false, notice = inner.fault == _Fault.FALSE, None
+        if false.any() and self.inner is None:
+            notice = (
+                "The given resolvent is not the exact one of F + B: "
+                "correct it, or pass it as inner if it is approximate."
+            )
+        elif false.any():
+            notice = (
+                "The inner solver's v is not in the ε-enlargement of F + B at its y: "
+                "return F(y) plus an element of B(y), with y in B's domain."
+            )
+        elif (inner.fault == _Fault.INACCURATE).any():
             notice = (
                 f"The inner solver's triple fails the relative-error test at sigma={self._sigma:g}: "
                 "solve the subproblem more accurately, or raise sigma."
             )
-        return Verdict(
-            torch.where(inner.failed, Status.INVALID_STEP, Status.RUNNING), notice=notice, trusted=False
-        )
+        status = torch.where(inner.fault == _Fault.NONE, Status.RUNNING, Status.INVALID_STEP)
+        status = status.where(inner.fault != _Fault.NOT_FINITE, Status.NOT_FINITE)
+        return Verdict(status, notice=notice, trusted=False, cuts_hold=~false)

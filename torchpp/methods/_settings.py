@@ -32,6 +32,14 @@ def value_at(
     return number(schedule, name, positive=positive, below=below)
 
 
+def freeze_numbers(settings: object, *names: str) -> None:
+    """Store checked numbers as floats: a tensor could change later, and reading it syncs with the host."""
+    for name in names:
+        value = getattr(settings, name)
+        if not (value is None or callable(value)):
+            object.__setattr__(settings, name, number(value, name))
+
+
 def check_inertia(alpha: Schedule, beta: Schedule) -> None:
     """The paper's assumption on the inertial terms, as far as it can be checked in advance."""
     value_at(alpha, 0, "alpha")

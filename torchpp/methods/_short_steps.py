@@ -12,7 +12,7 @@ from torchpp._problems.task import Task, Triple
 from torchpp._status import Status
 from torchpp.methods._base import Goal
 from torchpp.methods._outer import Outer, OuterState, Trial, Verdict
-from torchpp.methods._settings import number
+from torchpp.methods._settings import freeze_numbers, number
 
 _GROWTH = 1.1
 _MAX_REJECTIONS = 60
@@ -50,13 +50,14 @@ class Pace(NamedTuple):
         miss = step * triple.v + move
         error = dot(miss, miss) + 2 * step * triple.epsilon
         size = dot(centre, centre) + dot(push, push)
-        rounding = torch.where(triple.epsilon > 0, 8 * eps, (16 * eps) ** 2) * size
-        allowed = sigma**2 * (1 + 64 * eps) * dot(move, move) + rounding
+        reach = sigma * (1 + 64 * eps) * dot(move, move).sqrt()
+        allowed = (reach + 16 * eps * size.sqrt()).square()
         finite = error < torch.inf
         accepted = finite & (error <= allowed)
         # The error grows as λ² where F is affine.
         factor = (0.9 * (allowed / error).sqrt()).nan_to_num(_GROWTH).clamp(0.1, _GROWTH).where(finite, 0.25)
-        too_long = self.too_long | (finite & ~accepted)
+        # Near the origin F can carry more rounding than `size` shows, and that is no fault of the constant.
+        too_long = self.too_long | (finite & ~accepted & (error > (reach + 64 * eps).square()))
         keep = accepted & (step == self.longest) & ~too_long
         shortest = self.longest * eps**3
         following = (
@@ -78,9 +79,7 @@ class Pace(NamedTuple):
         cause = torch.where(self.finite, Status.DISCONTINUOUS, Status.NOT_FINITE)
         notice = None
         if lipschitz is not None and self.too_long.any():
-            notice = (
-                f"lipschitz={float(lipschitz):g} is too small for this operator; the steps were shortened."
-            )
+            notice = f"lipschitz={lipschitz:g} is too small for this operator; the steps were shortened."
         return Verdict(cause.where(collapsed, Status.RUNNING), self.last, notice)
 
 
@@ -94,6 +93,7 @@ class ShortSteps(Outer[Pace]):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_step_settings(self.sigma, self.lipschitz)
+        freeze_numbers(self, "sigma", "lipschitz")
 
     @abstractmethod
     def _triple(self, task: Task, centre: Tensor, step: Tensor) -> tuple[Triple, Tensor]:
