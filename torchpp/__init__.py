@@ -4,24 +4,29 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from torchpp import methods, sets, terms
+    from torchpp import methods, operators, sets, terms
     from torchpp._api import iterate, solve
     from torchpp._driver.records import Report, Solution
+    from torchpp._problems.game import Game
     from torchpp._problems.inclusion import Inclusion
     from torchpp._problems.matrix_game import MatrixGame
+    from torchpp._problems.monotonicity import check_monotone
     from torchpp._status import ConvergenceWarning, Status
 
 __version__ = "0.1.0"
 
 __all__ = [
     "ConvergenceWarning",
+    "Game",
     "Inclusion",
     "MatrixGame",
     "Report",
     "Solution",
     "Status",
+    "check_monotone",
     "iterate",
     "methods",
+    "operators",
     "sets",
     "solve",
     "terms",
@@ -30,11 +35,13 @@ __all__ = [
 # Names load on first use, so that `torchpp --help` does not wait for torch.
 _HOMES = {
     "ConvergenceWarning": "_status",
+    "Game": "_problems.game",
     "Inclusion": "_problems.inclusion",
     "MatrixGame": "_problems.matrix_game",
     "Report": "_driver.records",
     "Solution": "_driver.records",
     "Status": "_status",
+    "check_monotone": "_problems.monotonicity",
     "iterate": "_api",
     "solve": "_api",
 }

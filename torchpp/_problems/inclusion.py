@@ -2,15 +2,18 @@
 
 import itertools
 from collections.abc import Callable, Iterator
-from typing import Literal
+from typing import Literal, cast
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchpp._problems.inclusion_task import InclusionTask
-from torchpp._problems.inputs import batch_of, broadcast_batches, flatten_point, read_point, solving_dtype
+from torchpp._problems.inputs import batch_of, broadcast_batches, flatten_point, read_point, solving_model
 from torchpp._problems.task import Problem
+from torchpp.operators._base import Operator, as_operator
 from torchpp.sets._base import ConvexSet, ProximalTerm
+from torchpp.sets._product import Blocks
+from torchpp.sets._storage import Storage
 
 
 class Inclusion(Problem):
@@ -19,7 +22,7 @@ class Inclusion(Problem):
     Args:
         F: A monotone, continuous map `(..., d) -> (..., d)`: a module or a function. It gets the whole batch
             and must treat the elements independently. None stands for zero.
-        B: A set, a proximal term or None.
+        B: A set, a proximal term or None. With a product, an anchor may be one tensor for each factor.
         domain: Where F may be called, the paper's C: a set that contains B's domain, or "everywhere".
             By default F is called only in B's domain.
     """
@@ -47,22 +50,39 @@ class Inclusion(Problem):
     def _terms(self) -> list[ProximalTerm]:
         return [term for term in (self.B, self.domain) if isinstance(term, ProximalTerm)]
 
+    def _operator(self) -> Operator | None:
+        return None if self.F is None else as_operator(self.F)
+
     def _given_tensors(self) -> Iterator[Tensor]:
-        if isinstance(self.F, nn.Module):
-            weights = itertools.chain(self.F.parameters(), self.F.buffers())
-            yield from (tensor for tensor in weights if tensor.is_floating_point())
-        for term in self._terms():
-            yield from term._given_tensors()
+        for part in (self._operator(), *self._terms()):
+            if part is not None:
+                yield from part._given_tensors()
 
     def _parts(self) -> list[tuple[int, ...]] | None:
         """The shapes that a point splits into, if they are known."""
-        dimensions = {term.dimension for term in self._terms()} - {None}
-        if len(dimensions) > 1:
-            raise ValueError(f"B and domain have different dimensions: {dimensions}.")
-        return [(dimension,) for dimension in dimensions if dimension] or None
+        named = {"F": self._operator(), "B": self.B, "domain": self.domain}
+        known = {
+            name: part.dimension
+            for name, part in named.items()
+            if isinstance(part, Operator | ProximalTerm) and part.dimension
+        }
+        if len(set(known.values())) > 1:
+            listed = ", ".join(f"{name} has {dimension}" for name, dimension in known.items())
+            raise ValueError(f"The dimensions differ: {listed}.")
+        if isinstance(self.B, Blocks):
+            return [cast(tuple[int, ...], part.event_shape) for part in self.B.parts]
+        return [(dimension,) for dimension in set(known.values())] or None
 
     def _task(self, anchor: object, start: object) -> InclusionTask:
-        parts = self._parts()
+        return self._bind(anchor, start, self._parts(), InclusionTask)
+
+    def _bind(
+        self,
+        anchor: object,
+        start: object,
+        parts: list[tuple[int, ...]] | None,
+        make_task: Callable[..., InclusionTask],
+    ) -> InclusionTask:
         x0, first = read_point(anchor, "anchor", parts), read_point(start, "start", parts)
         points = [point for point in (x0, first) if point is not None]
         if not points and parts is None:
@@ -71,15 +91,15 @@ class Inclusion(Problem):
             )
         if len({point.shape[-1] for point in points}) > 1:
             raise ValueError(f"anchor and start differ in length: {[point.shape[-1] for point in points]}.")
-        model = next(itertools.chain(self._given_tensors(), points), torch.empty(0, dtype=torch.float64))
-        like = model.new_empty(0, dtype=solving_dtype(model.dtype))
-        terms = {type(term).__name__: term.batch_shape for term in self._terms()}
+        like = solving_model(itertools.chain(self._given_tensors(), points))
+        named = {"F": self.F, "B": self.B, "domain": self.domain}
+        terms = {name: part.batch_shape for name, part in named.items() if isinstance(part, Storage)}
         batch = broadcast_batches(anchor=batch_of(x0), start=batch_of(first), **terms)
         if x0 is None:
             dimension = points[0].shape[-1] if points else sum(torch.Size(p).numel() for p in parts or [])
             zeros = like.new_zeros(*batch, dimension)
             x0 = zeros if self.B is None else self.B._flat_centre(zeros)
-        return InclusionTask(
+        return make_task(
             self.F,
             self.B,
             domain=None if isinstance(self.domain, str) else self.B if self.domain is None else self.domain,

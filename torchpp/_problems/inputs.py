@@ -1,7 +1,7 @@
 """Turn what users pass as payoffs, anchors and starts into checked tensors."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import torch
@@ -42,6 +42,14 @@ def solving_dtype(dtype: torch.dtype) -> torch.dtype:
     return torch.promote_types(dtype, torch.float32)
 
 
+def solving_model(tensors: Iterable[Tensor]) -> Tensor:
+    """An empty tensor with the dtype and device to solve in: those of the first floating-point tensor."""
+    for tensor in tensors:
+        if tensor.is_floating_point():
+            return torch.empty(0, dtype=solving_dtype(tensor.dtype), device=tensor.device)
+    return torch.empty(0, dtype=torch.float64)
+
+
 def broadcast_batches(**shapes: Sequence[int]) -> torch.Size:
     try:
         batch = torch.broadcast_shapes(*shapes.values())
@@ -63,9 +71,9 @@ def read_point(point: object, name: str, parts: Sequence[tuple[int, ...]] | None
         tensor = as_real_tensor(point, name)
     dimension = sum(map(math.prod, parts)) if parts else None
     if tensor.ndim == 0 or tensor.shape[-1] == 0 or dimension not in (None, tensor.shape[-1]):
-        advice = (
-            f", or be one tensor for each of the shapes {list(parts)}" if parts and len(parts) > 1 else ""
-        )
+        advice = ""
+        if parts and list(parts) != [(dimension,)]:
+            advice = f", or be one tensor for each of the shapes {list(parts)}"
         raise ValueError(
             f"{name} has shape {tuple(tensor.shape)}, but must have shape (..., {dimension or 'd'}){advice}."
         )
@@ -77,6 +85,9 @@ def _is_split(point: Sequence[object], parts: Sequence[tuple[int, ...]]) -> bool
     """Tell one entry for each player from a nested list that is a batch of whole points."""
     if len(point) != len(parts) or all(isinstance(entry, int | float) for entry in point):
         return False
+    # Players whose strategies are numbers may each bring a batch that is as long as a whole point.
+    if not any(parts) and all(hasattr(entry, "shape") for entry in point):
+        return True
     whole = (sum(map(math.prod, parts)),)
     return len(parts) == 1 or any(as_real_tensor(entry, "a point").shape[-1:] != whole for entry in point)
 

@@ -1,0 +1,22 @@
+"""An inclusion whose point is the players' strategies, joined."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from torchpp._problems.inclusion_task import InclusionTask
+
+
+def split_strategies(point: Tensor, shapes: Sequence[tuple[int, ...]]) -> tuple[Tensor, ...]:
+    parts = point.split([math.prod(shape) for shape in shapes], -1)
+    return tuple(part.reshape((*point.shape[:-1], *shape)) for part, shape in zip(parts, shapes, strict=True))
+
+
+@dataclass(frozen=True)
+class GameTask(InclusionTask):
+    shapes: Sequence[tuple[int, ...]] = field(kw_only=True)
+
+    def strategies(self, point: Tensor) -> tuple[Tensor, ...]:
+        return split_strategies(point, self.shapes)

@@ -1,0 +1,81 @@
+"""Affine maps."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpp.operators._base import Constant, Map, Operator, as_operator
+from torchpp.operators._linear_maps import Opaque, Sparse, TrainedSparse
+from torchpp.sets._checks import as_real_tensor
+from torchpp.sets._storage import Values
+
+
+class Affine(Operator):
+    """z ↦ Az + b. It is monotone when A + Aᵀ is positive semidefinite.
+
+    Args:
+        matrix: A. Dense `(..., d, d)`; sparse `(d, d)`, from torch or SciPy; or a function z ↦ Az.
+        offset: b, of shape `(..., d)`, or a number.
+        transpose: The function z ↦ Aᵀz, where `matrix` is a function that autograd cannot follow.
+    """
+
+    def __init__(
+        self, matrix: Values | Map, offset: Values | None = None, *, transpose: Map | None = None
+    ) -> None:
+        super().__init__()
+        if transpose is not None and not (callable(matrix) and callable(transpose)):
+            raise TypeError("Affine: transpose must be a function, and goes only with a matrix that is one.")
+        if callable(matrix):
+            self.linear = as_operator(matrix) if transpose is None else Opaque(matrix, transpose)
+        elif hasattr(matrix, "tocoo"):
+            self.linear = _sparse(_from_scipy(matrix))
+        elif isinstance(matrix, Tensor) and matrix.layout != torch.strided:
+            self.linear = _sparse(matrix)
+        else:
+            self.linear = _Dense(matrix)
+        self._include("matrix", self.linear)
+        self.constant = None if offset is None else _Offset(offset)
+        if self.constant is not None:
+            self._include("offset", self.constant)
+
+    def forward(self, z: Tensor) -> Tensor:
+        z = self._on_batch(z)
+        return self.linear(z) if self.constant is None else self.linear(z) + self.constant(z)
+
+
+class _Offset(Constant):
+    _name = "Affine"
+
+
+class _Dense(Operator):
+    _name = "Affine"
+
+    def __init__(self, matrix: Values) -> None:
+        super().__init__()
+        shape = self._store("matrix", matrix).shape
+        if len(shape) < 2 or shape[-1] != shape[-2] or 0 in shape:
+            raise ValueError(f"Affine: matrix must have shape (..., d, d), not {tuple(shape)}.")
+        self.dimension = shape[-1]
+        self._add_batch("matrix", shape[:-2])
+
+    def forward(self, z: Tensor) -> Tensor:
+        matrix = self._read("matrix", z)
+        return z @ matrix.T if matrix.ndim == 2 else (z.unsqueeze(-2) @ matrix.mT).squeeze(-2)
+
+
+def _from_scipy(matrix: Any) -> Tensor:
+    cells = matrix.tocoo()
+    indices = torch.stack([torch.tensor(cells.row), torch.tensor(cells.col)])
+    return torch.sparse_coo_tensor(indices, torch.tensor(cells.data), cells.shape, check_invariants=True)
+
+
+def _sparse(matrix: Tensor) -> Operator:
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.dense_dim() or not len(matrix):
+        raise ValueError(f"Affine: a sparse matrix must have shape (d, d), not {tuple(matrix.shape)}.")
+    cells = matrix.detach().to_sparse_coo().coalesce()
+    entries = as_real_tensor(cells.values(), "Affine: matrix")
+    if not (finite := entries.isfinite()).all():
+        cell = cells.indices()[:, ~finite][:, 0].tolist()
+        raise ValueError(f"Affine: matrix is not finite at index {tuple(cell)}.")
+    return TrainedSparse(matrix) if matrix.requires_grad else Sparse(cells.to(entries.dtype))

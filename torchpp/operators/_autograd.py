@@ -1,0 +1,94 @@
+"""Gradients of a user's losses, whatever the caller's grad mode."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+
+def differentiate(gradient: Callable[[Tensor, bool], Tensor], z: Tensor) -> Tensor:
+    """Call `gradient(point, create_graph)` with autograd on, at a point equal to z that requires grad.
+
+    The result has a graph exactly when an ordinary function of z and of the captured tensors would.
+    """
+    if not torch.is_grad_enabled():
+        with _recording():
+            return gradient(z.detach().clone().requires_grad_(), False).detach()
+    if z.requires_grad:
+        result = gradient(z, True)
+        # A linear loss has a constant gradient. The empty sum lets autograd report its Jacobian as zero.
+        return result if result.requires_grad else result + z[..., :0].sum(-1, keepdim=True)
+    leaf = z.clone().requires_grad_()
+    result = gradient(leaf, True)
+    return result if _has_other_leaf(result, leaf) else result.detach()
+
+
+def check_loss(loss: object, z: Tensor, name: str) -> Tensor:
+    """Require one number for each batch element of the flat point z."""
+    if not isinstance(loss, Tensor):
+        raise TypeError(f"{name} returned {type(loss).__name__}, but must return a tensor.")
+    if loss.shape != z.shape[:-1]:
+        advice = (
+            "Sum over the strategy's own dimensions, as in .sum(-1); for a batch of problems, "
+            "pass an anchor with the batch's shape."
+            if loss.ndim >= z.ndim
+            else "Reduce over the last dimensions only, as in .sum(-1), and not over the batch."
+        )
+        raise ValueError(
+            f"{name} returned shape {tuple(loss.shape)}, but must return one number for each batch element: "
+            f"shape {tuple(z.shape[:-1])}. {advice}"
+        )
+    if not loss.is_floating_point() or (z.dtype == torch.float64 and loss.dtype != z.dtype):
+        raise TypeError(
+            f"{name} returned {loss.dtype} for a point of {z.dtype}. "
+            "Keep the point's precision; an anchor tells the solver which to use."
+        )
+    return loss
+
+
+def partials(loss: Tensor, inputs: Sequence[Tensor], create_graph: bool) -> Sequence[Tensor | None]:
+    """Each batch element's gradient for each input; None for an input that the loss does not depend on."""
+    if not loss.requires_grad:
+        return [None] * len(inputs)
+    # The graph is kept, since several losses may share a part of it.
+    return torch.autograd.grad(
+        loss, inputs, torch.ones_like(loss), retain_graph=True, create_graph=create_graph, allow_unused=True
+    )
+
+
+def _has_other_leaf(result: Tensor, leaf: Tensor) -> bool:
+    pending: list[Any] = [result.grad_fn]
+    seen = {None}
+    while pending:
+        if (node := pending.pop()) not in seen:
+            if getattr(node, "variable", leaf) is not leaf:
+                return True
+            seen.add(node)
+            pending.extend(parent for parent, _ in node.next_functions)
+    return False
+
+
+@contextmanager
+def _recording() -> Iterator[None]:
+    if torch.is_inference_mode_enabled():
+        with torch.inference_mode(False), torch.enable_grad(), _OrdinaryTensors():
+            yield
+    else:
+        with torch.enable_grad():
+            yield
+
+
+class _OrdinaryTensors(TorchFunctionMode):
+    """Copies the tensors that were made in inference mode, which autograd refuses to save."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return func(*_ordinary(args), **{name: _ordinary(value) for name, value in (kwargs or {}).items()})
+
+
+def _ordinary(value: Any) -> Any:
+    if type(value) in (tuple, list):
+        return type(value)(map(_ordinary, value))
+    return value.clone() if isinstance(value, Tensor) and value.is_inference() else value

@@ -1,0 +1,135 @@
+"""Operators, and the arithmetic that keeps them monotone."""
+
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor, nn
+
+from torchpp.sets._base import ProximalTerm
+from torchpp.sets._checks import broadcast, checked_answer
+from torchpp.sets._storage import Storage, Values
+
+Map = Callable[[Tensor], Tensor]
+
+
+class Operator(Storage):
+    """A module `(..., d) -> (..., d)` that can be added to another map or a vector, and scaled.
+
+    To define one, override `forward`, and set `dimension` if it is known.
+    """
+
+    dimension: int | None = None
+    """The length d of a point; None for an operator that does not tell it."""
+
+    # Makes NumPy leave `array + operator` to the methods below.
+    __array_ufunc__ = None
+
+    def __add__(self, other: Map | Values) -> "Operator":
+        return _Sum(self, as_operator(other) if callable(other) else Constant(other))
+
+    def __radd__(self, other: Map | Values) -> "Operator":
+        return self + other
+
+    def __sub__(self, other: Values) -> "Operator":
+        if callable(other):
+            raise TypeError("Only a vector can be subtracted: a difference of maps need not be monotone.")
+        return _Sum(self, Constant(other, negate=True))
+
+    def __mul__(self, factor: Values) -> "Operator":
+        if callable(factor):
+            raise TypeError("An operator can be multiplied only by a number, or one for each batch element.")
+        return _Scaled(self, factor)
+
+    def __rmul__(self, factor: Values) -> "Operator":
+        return self * factor
+
+    def _given_tensors(self) -> Iterator[Tensor]:
+        # The first one fixes the dtype: weights go before data, and a lone number goes last.
+        tensors = super()._given_tensors()
+        return iter(
+            sorted(tensors, key=lambda tensor: (tensor.ndim == 0, not isinstance(tensor, nn.Parameter)))
+        )
+
+    def _check_point(self, z: Tensor) -> None:
+        if not (isinstance(z, Tensor) and z.is_floating_point()):
+            given = z.dtype if isinstance(z, Tensor) else type(z).__name__
+            raise TypeError(f"{self._name}: z must be a floating-point tensor, not {given}.")
+        if z.ndim == 0 or self.dimension not in (None, z.shape[-1]):
+            raise ValueError(
+                f"{self._name}: z must have shape (..., {self.dimension or 'd'}), not {tuple(z.shape)}."
+            )
+
+    def _on_batch(self, z: Tensor) -> Tensor:
+        """`z`, checked and expanded over the operator's own batch."""
+        self._check_point(z)
+        if not (own := self.batch_shape):
+            return z
+        batch = broadcast(f"{self._name}: the batch shapes", {"z": z.shape[:-1], "operator": own})
+        return z.expand(*batch, -1)
+
+    def _include(self, name: str, part: "Operator") -> None:
+        """Take on the dimension and the batch of a part."""
+        if len({self.dimension, part.dimension} - {None}) > 1:
+            raise ValueError(f"{self._name}: the dimensions differ: {self.dimension} and {part.dimension}.")
+        self.dimension = self.dimension or part.dimension
+        self._add_batch(name, part.batch_shape)
+
+
+def as_operator(F: Map) -> Operator:
+    if isinstance(F, ProximalTerm):
+        raise TypeError(f"{type(F).__name__} is a set or a proximal term. Pass it as B, not as a part of F.")
+    return F if isinstance(F, Operator) else _Function(F)
+
+
+class _Function(Operator):
+    def __init__(self, function: Map) -> None:
+        super().__init__()
+        self.function = function
+
+    def forward(self, z: Tensor) -> Tensor:
+        name = getattr(self.function, "__name__", type(self.function).__name__)
+        # A copy, since the function may work in place.
+        return checked_answer(self.function(z.clone()), z, f"The map {name}")
+
+
+class Constant(Operator):
+    """z ↦ offset, where a single number stands for that number in each coordinate."""
+
+    def __init__(self, offset: Values, *, negate: bool = False) -> None:
+        super().__init__()
+        shape = self._store("offset", offset).shape
+        self.negate = negate
+        self.dimension = shape[-1] if shape else None
+        self._add_batch("offset", shape[:-1])
+
+    def forward(self, z: Tensor) -> Tensor:
+        offset = self._read("offset", z)
+        return (-offset if self.negate else offset).expand_as(z)
+
+
+class _Sum(Operator):
+    _name = "Sum"
+
+    def __init__(self, left: Operator, right: Operator) -> None:
+        super().__init__()
+        self.left, self.right = left, right
+        self._include("left", left)
+        self._include("right", right)
+
+    def forward(self, z: Tensor) -> Tensor:
+        z = self._on_batch(z)
+        return self.left(z) + self.right(z)
+
+
+class _Scaled(Operator):
+    _name = "Scaling"
+
+    def __init__(self, operator: Operator, factor: Values) -> None:
+        super().__init__()
+        self.operator = operator
+        self._store_nonnegative_scalar("factor", factor)
+        self._include("operator", operator)
+
+    def forward(self, z: Tensor) -> Tensor:
+        z = self._on_batch(z)
+        return torch.mul(self._read("factor", z).unsqueeze(-1), self.operator(z))

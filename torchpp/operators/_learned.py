@@ -1,0 +1,112 @@
+"""What the learned maps share: a context, a strong modulus and a linear part."""
+
+import math
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchpp.operators._base import Operator
+from torchpp.sets._checks import as_size, broadcast
+from torchpp.sets._storage import Values
+
+
+def random_weight(rows: int, columns: int, like: Tensor, gain: float = 1.0) -> nn.Parameter:
+    """A matrix that maps entries of size 1 to entries of about size `gain`."""
+    return nn.Parameter(like.new_empty(rows, columns).normal_(std=gain / math.sqrt(columns)))
+
+
+class Bias(nn.Module):
+    """b + Wc. A context enters only through these, so it cannot spoil monotonicity."""
+
+    def __init__(self, size: int, context_size: int, like: Tensor) -> None:
+        super().__init__()
+        self.bias = nn.Parameter(like.new_empty(size).uniform_(-0.5, 0.5))
+        self.weight = random_weight(size, context_size, like, 0.5) if context_size else None
+
+    def forward(self, z: Tensor, context: Tensor | None) -> Tensor:
+        bias = self.bias.to(z.dtype)
+        if context is None or self.weight is None:
+            return bias
+        return nn.functional.linear(context.to(z.dtype), self.weight.to(z.dtype), bias)
+
+
+class Learned(Operator):
+    """LLᵀz + modulus·z + b + Wc, plus what a subclass adds."""
+
+    dimension: int
+    modulus: float
+    factor: nn.Parameter
+    offset: Bias
+
+    def __init__(self, dimension: int, context_size: int, modulus: float, device: Any, dtype: Any) -> None:
+        super().__init__()
+        self.dimension = as_size(dimension, f"{self._name}: dimension")
+        self.context_size = 0 if context_size == 0 else as_size(context_size, f"{self._name}: context_size")
+        if isinstance(modulus, bool) or not isinstance(modulus, Real) or not 0 <= float(modulus) < math.inf:
+            raise ValueError(f"{self._name}: modulus must be a finite number ≥ 0, not {modulus!r}.")
+        if not (dtype is None or (isinstance(dtype, torch.dtype) and dtype.is_floating_point)):
+            raise TypeError(f"{self._name}: dtype must be a floating-point dtype, not {dtype!r}.")
+        self.modulus = float(modulus)
+        # A random square factor would be close to singular, and the first solves slow.
+        self.factor = nn.Parameter(0.5 * torch.eye(self.dimension, device=device, dtype=dtype))
+        self.offset = Bias(self.dimension, self.context_size, self.factor)
+
+    def forward(self, z: Tensor, context: Tensor | None = None) -> Tensor:
+        """The map at `z`, of shape `(..., dimension)`, for `context`, of shape `(..., context_size)`."""
+        self._check_inputs(z, context)
+        factor = self.factor.to(z.dtype)
+        symmetric = (z @ factor) @ factor.T
+        if self.modulus:
+            symmetric = symmetric.add(z, alpha=self.modulus)
+        return symmetric + self.offset(z, context) + self._rest(z, context)
+
+    def given(self, context: Values) -> Operator:
+        """This map with `context` fixed: one problem for each context. The weights are shared."""
+        return _Given(self, context)
+
+    def extra_repr(self) -> str:
+        return f"dimension={self.dimension}, context_size={self.context_size}, modulus={self.modulus}"
+
+    def _rest(self, z: Tensor, context: Tensor | None) -> Tensor:
+        raise NotImplementedError
+
+    def _widths(self, hidden: Sequence[int]) -> list[int]:
+        if not isinstance(hidden, Sequence) or not hidden:
+            raise ValueError(f"{self._name}: hidden must list the widths, as in (64, 64), not {hidden!r}.")
+        return [as_size(width, f"{self._name}: each width in hidden") for width in hidden]
+
+    def _check_inputs(self, z: Tensor, context: Tensor | None) -> None:
+        self._check_point(z)
+        if context is not None:
+            self._check_context(context)
+            broadcast(f"{self._name}: the batch shapes", {"z": z.shape[:-1], "context": context.shape[:-1]})
+        elif self.context_size:
+            raise ValueError(f"{self._name} needs a context. To solve, pass operator.given(context) as F.")
+
+    def _check_context(self, context: Tensor) -> None:
+        if not self.context_size:
+            raise ValueError(f"{self._name} takes no context. Build it with context_size.")
+        if not isinstance(context, Tensor):
+            raise TypeError(f"{self._name}: context must be a tensor, not {type(context).__name__}.")
+        if context.shape[-1:] != (self.context_size,):
+            wanted = f"(..., {self.context_size})"
+            raise ValueError(f"{self._name}: context must have shape {wanted}, not {tuple(context.shape)}.")
+
+
+class _Given(Operator):
+    _name = "given"
+
+    def __init__(self, operator: Learned, context: Values) -> None:
+        super().__init__()
+        self.operator = operator
+        self.dimension = operator.dimension
+        stored = self._store("context", context)
+        operator._check_context(stored)
+        self._add_batch("context", stored.shape[:-1])
+
+    def forward(self, z: Tensor) -> Tensor:
+        self._check_point(z)
+        return self.operator(z, self._read("context", z))

@@ -1,0 +1,64 @@
+"""A learned nonlinear map that is not a gradient."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torchpp.operators._learned import Bias, Learned, random_weight
+from torchpp.operators._monotone_linear import rotate
+
+
+def _nonexpansive(weight: Tensor) -> Tensor:
+    """`weight` with its columns scaled so that its norm is at most 1.
+
+    The row sums D of |MᵀM| make D − MᵀM diagonally dominant, so M·D^(−1/2) has norm at most 1. Unlike a
+    power iteration this is a true bound, and it leaves an orthogonal matrix as it is.
+    """
+    sums = (weight.T @ weight).abs().sum(0)
+    return weight * sums.clamp(min=torch.finfo(weight.dtype).eps).rsqrt()
+
+
+class MonotoneNetwork(Learned):
+    """A `MonotoneLinear` map plus Vᵀ(u + N(u)), where u = Vz and N is a tanh network.
+
+    N is 1-Lipschitz, which makes u + N(u) monotone. Its Jacobian is not symmetric, so the rotation that
+    players cause each other can vary from point to point.
+
+    Args:
+        dimension: The length of z.
+        hidden: The width of each layer. The first is that of u.
+        context_size: The length of the context, which shifts every layer; 0 for none.
+        modulus: ⟨F(x) − F(y), x − y⟩ ≥ modulus·‖x − y‖². If positive, the solution exists and is unique.
+    """
+
+    def __init__(
+        self,
+        dimension: int,
+        hidden: Sequence[int] = (64, 64),
+        *,
+        context_size: int = 0,
+        modulus: float = 0.0,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__(dimension, context_size, modulus, device, dtype)
+        widths, like = self._widths(hidden), self.factor
+        self.skew = random_weight(self.dimension, self.dimension, like, 0.25)
+        self.lift = random_weight(widths[0], self.dimension, like)
+        self.biases = nn.ModuleList(Bias(width, self.context_size, like) for width in widths)
+        # There is no QR in half precision.
+        wide = torch.promote_types(like.dtype, torch.float32)
+        self.links = nn.ParameterList(
+            nn.Parameter(nn.init.orthogonal_(like.new_empty(after, before, dtype=wide)).to(like.dtype))
+            for before, after in zip(widths, [*widths[1:], widths[0]], strict=True)
+        )
+
+    def _rest(self, z: Tensor, context: Tensor | None) -> Tensor:
+        lift = self.lift.to(z.dtype)
+        u = layer = z @ lift.T
+        for link, bias in zip(self.links, self.biases, strict=True):
+            layer = (layer + bias(z, context)).tanh() @ _nonexpansive(link.to(z.dtype)).T
+        # VᵀV grows with the width; the ratio keeps the map's slope near 1 at the start.
+        ratio = self.dimension / (self.dimension + len(lift))
+        return rotate(z, self.skew) + ratio * ((u + layer) @ lift)
