@@ -112,11 +112,12 @@ def iterate(
 
 
 def _reports(run: Run) -> Iterator[Report]:
-    told = None
+    told: set[str] = set()
     for _ in run.checks(every_step=True):
-        if run.notice is not None and run.notice != told:
-            told = run.notice
-            warnings.warn(told, ConvergenceWarning, stacklevel=2)
+        for news in (run.notice, run.finding):
+            if news is not None and news not in told:
+                told.add(news)
+                warnings.warn(news, ConvergenceWarning, stacklevel=2)
         yield run.report()
 
 
@@ -145,5 +146,5 @@ def _asks_to_stop(answer: object) -> bool:
 def _warn(run: Run, solution: Solution) -> None:
     if run.notice is not None and run.notice[1:-1] not in solution.message:
         warnings.warn(run.notice, ConvergenceWarning, stacklevel=3)
-    if not solution.converged.all():
+    if run.finding is not None or not solution.converged.all():
         warnings.warn(solution.message, ConvergenceWarning, stacklevel=3)

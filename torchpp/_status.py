@@ -23,6 +23,10 @@ class Status(IntEnum):
     """A constant or an inner solver given to the method proved wrong."""
     DISCONTINUOUS = 9
     """The operator jumps: no step is short enough."""
+    DIVERGED = 10
+    """The points grew too large to compute with, as they do where there is no solution."""
+    RANDOM_OPERATOR = 11
+    """Two calls at one point gave different values, so no certificate can be trusted."""
 
 
 class ConvergenceWarning(UserWarning):

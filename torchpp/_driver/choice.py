@@ -4,11 +4,11 @@ from typing import Any
 
 from torchpp._problems.matrix_task import MatrixTask
 from torchpp._problems.task import Task
-from torchpp.methods import InertialTseng, InteriorPoint, Tseng
+from torchpp.methods import InteriorPoint, Newton
 from torchpp.methods._base import Method
 
 
 def choose_method(task: Task, nearest: bool) -> Method[Any]:
     if isinstance(task, MatrixTask):
         return InteriorPoint()
-    return Tseng() if nearest else InertialTseng()
+    return Newton()

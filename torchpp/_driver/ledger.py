@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchpp._batch import choose, norm, put, take
+from torchpp._driver.audit import Faults
 from torchpp._driver.records import Report, Solution
 from torchpp._driver.stopping import Stopping
 from torchpp._problems.task import Certificate, Task
@@ -32,13 +33,15 @@ class _Entry(NamedTuple):
 
 
 class Ledger:
-    def __init__(self, task: Task, stopping: Stopping, opening: Certificate) -> None:
+    def __init__(self, task: Task, stopping: Stopping, opening: Certificate, faults: Faults | None) -> None:
         self._task, self._stopping = task, stopping
+        if faults is not None:
+            opening = opening._replace(distance_bound=opening.distance_bound.masked_fill(faults.any(), 0))
         y, unknown = opening.triple.y, torch.full_like(opening.error, torch.nan)
         running = torch.full_like(opening.error, Status.RUNNING, dtype=torch.int64)
         trace = _Trace(opening, y, y * torch.nan, y * torch.nan, unknown, running < 0)
         trace = trace._replace(step_length=unknown.to(y.dtype))
-        self._entries = _Entry(self._settle(opening, task.anchor, running), opening, trace)
+        self._entries = _Entry(self._settle(opening, task.anchor, running, None, faults), opening, trace)
 
     @property
     def status(self) -> Tensor:
@@ -49,7 +52,12 @@ class Ledger:
         return self._entries.best
 
     def _settle(
-        self, best: Certificate, anchor: Tensor, ending: Tensor, wait: Tensor | None = None
+        self,
+        best: Certificate,
+        anchor: Tensor,
+        ending: Tensor,
+        wait: Tensor | None = None,
+        faults: Faults | None = None,
     ) -> Tensor:
         """The status that the certificate earns, or else `ending`."""
         grade = self._stopping.grade(best, best.distance_bound, anchor)
@@ -59,9 +67,16 @@ class Ledger:
             done = done & (over | ~wait)
         gave_up = over & (ending != Status.INVALID_STEP)
         status = ending.where(~(gave_up & grade.solved), Status.NOT_NEAREST)
-        return torch.where(grade.solved, Status.CONVERGED, Status.PRECISION_LIMIT).where(done, status)
+        status = torch.where(grade.solved, Status.CONVERGED, Status.PRECISION_LIMIT).where(done, status)
+        if faults is None:
+            return status
+        # With the bound withheld, more steps cannot show a solution to be the nearest.
+        status = status.masked_fill(faults.not_monotone & grade.solved & ~grade.near, Status.NOT_NEAREST)
+        return status.masked_fill(faults.random, Status.RANDOM_OPERATOR)
 
-    def record(self, index: Tensor, certificate: Certificate, progress: Progress) -> None:
+    def record(
+        self, index: Tensor, certificate: Certificate, progress: Progress, faults: Faults | None
+    ) -> None:
         """Enter a check of the elements at `index`."""
         everyone = len(index) == len(self.status)
         old = self._entries if everyone else take(self._entries, index)
@@ -70,6 +85,8 @@ class Ledger:
         bound = proof.distance_bound
         if progress.cuts_hold is not None:
             bound = bound.where(progress.cuts_hold, 0.0)
+        if faults is not None:
+            bound = bound.masked_fill(faults.any(), 0)
         new_rank, old_rank = (self._stopping.grade(c, bound, anchor).rank for c in (certificate, old.best))
         finite = certificate.error.isfinite()
         best = choose(finite & (new_rank <= old_rank), certificate, old.best)
@@ -82,7 +99,7 @@ class Ledger:
             progress.step_length.to(anchor.dtype),
             progress.accepted,
         )
-        new = _Entry(self._settle(best, anchor, progress.status, progress.provisional), best, trace)
+        new = _Entry(self._settle(best, anchor, progress.status, progress.provisional, faults), best, trace)
         new = choose(old.status == Status.RUNNING, new, old)
         self._entries = new if everyone else put(self._entries, index, new)
 

@@ -27,23 +27,32 @@ _CAUSES = {
         "found the operator to be discontinuous",
         "move kinks such as a hinge or a 1-norm from the loss into B",
     ),
+    Status.DIVERGED: (
+        "left the range of numbers that it can work in",
+        "check that a solution exists, or bound the set",
+    ),
+    Status.RANDOM_OPERATOR: ("could not trust the operator", "make it deterministic"),
 }
 
 
-def summarise(status: Tensor, best: Certificate, steps: int, notice: str | None) -> str:
+def summarise(
+    status: Tensor, best: Certificate, steps: int, notice: str | None, finding: str | None = None
+) -> str:
+    """`notice` is the method's; `finding` is a fault of the operator, which replaces the usual advice."""
     codes, total = status.flatten(), status.numel()
     failed = codes != Status.CONVERGED
     measure = "residual" if best.gap is None else "duality gap"
     after = f"{steps:,} step{'' if steps == 1 else 's'}"
     if not failed.any():
         worst = f"{measure} {'' if total == 1 else 'at most '}{best.error.amax().item():.1e}"
-        return (
-            f"{'Converged' if total == 1 else f'All {total:,} elements converged'} in {after}, with {worst}."
-        )
+        subject = "Converged" if total == 1 else f"All {total:,} elements converged"
+        return f"{subject} in {after}, with {worst}{f', but {_clause(finding)}' if finding else ''}."
     commonest = Status(int(torch.bincount(codes[failed]).argmax()))
     cause, advice = _CAUSES[commonest]
     if commonest == Status.INVALID_STEP and notice:
-        advice = notice[0].lower() + notice[1:].rstrip(".")
+        advice = _clause(notice)
+    if finding:
+        advice = _clause(finding)
     chosen = codes == commonest
     subject = "The solve"
     if total > 1:
@@ -51,3 +60,7 @@ def summarise(status: Tensor, best: Certificate, steps: int, notice: str | None)
         subject = f"{count}; for {int(chosen.sum()):,} the solve"
     error = best.error.flatten()[chosen].amax().item()
     return f"{subject} {cause} after {after}, at a {measure} of {error:.1e}: {advice}."
+
+
+def _clause(sentence: str) -> str:
+    return sentence[0].lower() + sentence[1:].rstrip(".")

@@ -7,27 +7,35 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchpp._batch import take, widen
+from torchpp._driver.audit import Audit
 from torchpp._driver.choice import choose_method
 from torchpp._driver.ledger import Ledger
 from torchpp._driver.messages import summarise
 from torchpp._driver.records import Report, Solution
 from torchpp._driver.stopping import Stopping
-from torchpp._problems.task import Problem
+from torchpp._problems.task import Certificate, Claim, Problem, Task
 from torchpp._status import Status
 from torchpp.methods._base import Goal, Method
 
 
 @contextmanager
 def _plain_arithmetic() -> Iterator[None]:
-    """No graph, and no autocast to spoil a certificate."""
+    """No graph, no autocast to spoil a certificate, and tensors that autograd may use later."""
     with ExitStack() as stack:
+        if torch.is_inference_mode_enabled():
+            stack.enter_context(torch.inference_mode(False))
         stack.enter_context(torch.no_grad())
         for device in ("cpu", "cuda", "mps", "xpu"):
             if torch.is_autocast_enabled(device):
                 stack.enter_context(torch.autocast(device, enabled=False))
         yield
+
+
+def _flat(vector: Tensor, task: Task) -> Tensor:
+    return vector.detach().expand(*task.batch_shape, -1).reshape(task.anchor.shape)
 
 
 class Run:
@@ -40,7 +48,7 @@ class Run:
         self._began = time.monotonic()
         if not isinstance(problem, Problem):
             raise TypeError(
-                f"problem must be a MatrixGame or an Inclusion, not {type(problem).__name__}. "
+                f"problem must be a MatrixGame, a Game or an Inclusion, not {type(problem).__name__}. "
                 "For a table of payoffs pass MatrixGame(payoffs)."
             )
         if not (method is None or isinstance(method, Method)):
@@ -54,12 +62,15 @@ class Run:
         self.steps = 0
         self.notice: str | None = None
 
-        claim = task.claim_at(task.anchor if task.start is None else task.start)
+        self._audit = Audit(task)
+        if isinstance(start, Solution) and task.start is not None:
+            claim = task.claim_from(task.start, _flat(start.v.to(task.anchor), task))
+        else:
+            claim = task.claim_at(task.anchor if task.start is None else task.start)
         if isinstance(start, Solution) and start._witness is not None:
-            witness = widen(start._witness.to(task.anchor.device)).expand(*task.batch_shape, -1)
-            claim = claim._replace(witness=witness.reshape(task.anchor.shape))
-        opening = task.certify(claim)
-        self._ledger = Ledger(task, stopping, opening)
+            claim = claim._replace(witness=_flat(widen(start._witness.to(task.anchor.device)), task))
+        opening = self._certify(task, claim)
+        self._ledger = Ledger(task, stopping, opening, self._audit.inspect(opening, repeat=True))
 
         goal = Goal(stopping.nearest, stopping.relative(opening.scale, task.anchor.dtype))
         self._part = self.method._prepare(task, goal)
@@ -86,15 +97,28 @@ class Run:
     @_plain_arithmetic()
     def _advance(self, block: int) -> None:
         self._drop_finished()
+        self._state = self.method._plan(self._part, self._state)
         for _ in range(block):
             self._state = self.method._step(self._part, self._state)
             self.steps += 1
             if self._out_of_time():
                 break
         self._state, progress = self.method._review(self._part, self._state)
-        self._ledger.record(self._index, self._part.certify(progress.claim), progress)
+        certificate = self._certify(self._part, progress.claim)
+        self._ledger.record(self._index, certificate, progress, self._audit.inspect(certificate))
         self.notice = progress.notice or self.notice
         self._apply_limits()
+
+    def _certify(self, task: Task, claim: Claim) -> Certificate:
+        certificate = task.certify(claim)
+        if task.remeasure(claim.triple.y, self.stopping.rests_on_scale(certificate)):
+            return task.certify(claim)
+        return certificate
+
+    @property
+    def finding(self) -> str | None:
+        """What has been found wrong with the operator."""
+        return self._audit.finding
 
     def _apply_limits(self) -> None:
         if self.steps >= self.max_steps:
@@ -114,7 +138,7 @@ class Run:
         return self._ledger.report(self.steps)
 
     def solution(self) -> Solution:
-        message = summarise(self._ledger.status, self._ledger.best, self.steps, self.notice)
+        message = summarise(self._ledger.status, self._ledger.best, self.steps, self.notice, self.finding)
         return self._ledger.solution(self.steps, type(self.method).__name__, message)
 
     def settings(self) -> dict[str, object]:

@@ -57,9 +57,20 @@ class Stopping:
             return torch.full_like(scale, self.tol_for(dtype))
         return (self.atol / scale).clamp(max=1)
 
+    def bound(self, certificate: Certificate) -> Tensor | float:
+        """The error at which a point counts as a solution."""
+        return self.atol or self.tol_for(certificate.triple.y.dtype) * certificate.scale
+
+    def rests_on_scale(self, certificate: Certificate) -> Tensor:
+        """Where the estimate of the operator's size decides that the solve may end."""
+        solved, at_rounding = (
+            certificate.error <= b for b in (self.bound(certificate), certificate.rounding)
+        )
+        return solved | at_rounding if self.atol is None else at_rounding & ~solved
+
     def grade(self, certificate: Certificate, distance_bound: Tensor, anchor: Tensor) -> Grade:
         error, scale, point = certificate.error, certificate.scale, certificate.triple.y
-        solved = error <= (self.atol or self.tol_for(anchor.dtype) * scale)
+        solved = error <= self.bound(certificate)
         at_rounding = solved | (error <= certificate.rounding)
         excess = torch.zeros_like(error)
         if self.nearest:

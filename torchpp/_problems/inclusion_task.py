@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from torchpp._batch import norm
+from torchpp._batch import choose, dot, norm
 from torchpp._problems.task import CallCounter, Certificate, Claim, Task, Triple
 from torchpp.sets._base import ConvexSet, ProximalTerm
 
@@ -29,6 +30,18 @@ def check_output(output: object, z: Tensor, source: str) -> Tensor:
     return output
 
 
+class Gauge(NamedTuple):
+    """How large F is near a point, and how fast it changes. Zero where the probes showed nothing."""
+
+    point: Tensor
+    size: Tensor
+    slope: Tensor
+
+    @property
+    def scale(self) -> Tensor:
+        return self.size.where(self.size > 0, 1.0)
+
+
 @dataclass(frozen=True)
 class InclusionTask(Task):
     F: Callable[[Tensor], Tensor] | None
@@ -45,7 +58,10 @@ class InclusionTask(Task):
         self.calls.count += 1
         # F gets a copy, since a module may work in place.
         point = self.unflatten(z).clone()
-        return check_output(self.F(point), point, "The operator F").reshape(z.shape)
+        # So does the solver, since F may reuse its output's memory.
+        force = check_output(self.F(point), point, "The operator F").reshape(z.shape).clone()
+        self.calls.recent.append((z.detach(), force.detach()))
+        return force
 
     def resolvent(self, z: Tensor, step: Tensor) -> Tensor:
         if self.B is None:
@@ -69,43 +85,99 @@ class InclusionTask(Task):
             return self.anchor.new_zeros(1, 1)
         return self.F.weight.detach() if type(self.F) is nn.Linear else None
 
-    @cached_property
-    def _size_and_slope(self) -> tuple[Tensor, Tensor]:
-        """‖F‖ and its rate of change near the anchor, from two calls."""
-        near = self._confine(self.B, self.anchor)
+    def inner_point(self) -> Tensor:
+        """A point of B's domain, away from its boundary where that is easy."""
+        zeros = torch.zeros_like(self.anchor)
+        return (
+            zeros + 1 if self.B is None else self.B._flat_centre(self.unflatten(zeros)).reshape(zeros.shape)
+        )
+
+    def _measure(self, near: Tensor, sides: tuple[float, ...]) -> Gauge:
+        """Call F at `near`, and at a tenth of its length downhill (side 1) or uphill (side −1)."""
         # A fixed direction with no pattern, which leaves the random generators alone.
         direction = torch.arange(1, near.shape[-1] + 1, dtype=near.dtype, device=near.device).square().cos()
         reach = norm(near).clamp(min=1)
-        force = self.operator(near).nan_to_num(0.0, 0.0, 0.0)
-        downhill = -force / norm(force).clamp(min=torch.finfo(near.dtype).tiny)
-        other = self._confine(self.B, near + 0.1 * reach * (downhill + 0.5 * direction / norm(direction)))
-        slope = (norm(self.operator(other) - force) / norm(other - near)).nan_to_num(0.0, 0.0)
-        size = norm(force).maximum(slope * reach)
-        size = size.where(size > 0, 1.0)
-        return size, slope.where(slope > 0, size / reach)
+        force = self.operator(near)
+        size = norm(force).nan_to_num(0.0, 0.0)
+        downhill = (-force / size).nan_to_num(0.0, 0.0, 0.0)
+        move = 0.1 * reach * (downhill + 0.5 * direction / norm(direction))
+        slope = torch.zeros_like(size)
+        for side in sides:
+            other = self._confine(self.B, near + side * move)
+            apart = norm(other - near)
+            rate = (norm(self.operator(other) - force) / apart).nan_to_num(0.0, 0.0)
+            # Over a move that the set has cut down to rounding, the rate is noise.
+            slope = slope.maximum(rate.where(apart > 64 * torch.finfo(near.dtype).eps * reach, 0.0))
+        return Gauge(near, size.maximum(slope * reach), slope)
+
+    @cached_property
+    def _gauges(self) -> list[Gauge]:
+        """The gauge at the anchor, and the one in force."""
+        return [self._measure(self._confine(self.B, self.anchor), (1,))] * 2
+
+    @property
+    def gauge(self) -> Gauge:
+        return self._gauges[1]
+
+    def remeasure(self, y: Tensor, wanted: Tensor) -> bool:
+        """F may be far steeper at the anchor than at the answer, and would make any residual look small."""
+        first, current = self._gauges
+        wanted = wanted & (norm(y - current.point) > 0.05 * norm(y).clamp(min=1))
+        if not wanted.any():
+            return False
+        local = self._measure(y.where(wanted, current.point), (1, -1))
+        lowered = local.size.clamp(torch.finfo(y.dtype).eps * first.size, first.size)
+        size = lowered.where(first.size > 0, local.size).where(local.size > 0, current.size)
+        self._gauges[1] = choose(wanted, local._replace(size=size), current)
+        return True
 
     def short_step(self) -> Tensor:
-        return 0.5 / self._size_and_slope[1]
+        gauge = self._gauges[0]
+        return 0.5 / gauge.slope.where(gauge.slope > 0, gauge.scale / norm(gauge.point).clamp(min=1))
 
     def claim_at(self, z: Tensor) -> Claim:
+        return self._claim_after_step(z, 0.0)
+
+    def claim_from(self, y: Tensor, v: Tensor) -> Claim:
+        claim = self._claim_after_step(y, v)
+        return claim._replace(distance_bound=self.distance_to_cut(claim.triple, self.short_step()))
+
+    def _claim_after_step(self, z: Tensor, v: Tensor | float) -> Claim:
+        """One forward-backward step for F − v, which stays at z if v is in F(z) + B(z)."""
         step = self.short_step()
-        shifted = z - step * self.operator(self.project_to_domain(z)).nan_to_num(0.0, 0.0, 0.0)
+        shifted = z - step * (self.operator(self.project_to_domain(z)) - v).nan_to_num(0.0, 0.0, 0.0)
         y = self.resolvent(shifted, step)
         return Claim(Triple.exact(y, self.operator(y) + (shifted - y) / step), step_length=step)
 
+    def rounding(self, length: Tensor) -> Tensor:
+        """The error in F that rounding alone can explain, at a point of this length."""
+        gauge = self.gauge
+        return 4 * torch.finfo(length.dtype).eps * gauge.scale.maximum(length * gauge.slope)
+
+    def distance_to_cut(self, triple: Triple, step: Tensor) -> Tensor:
+        """The distance from the anchor to an exact triple's cut, tilted by as much as rounding may have."""
+        y, v, _ = triple
+        length, residual, back = norm(y), norm(v), self.anchor - y
+        noise = self.rounding(length) / 8
+        if self.B is not None:
+            noise = noise.maximum(0.25 * torch.finfo(y.dtype).eps * length / step)
+        tilt, normal = (noise / residual).clamp(max=1), v / residual
+        along = dot(back, normal)
+        bound = along * (1 - tilt.square()).sqrt() - norm(back - along * normal) * tilt
+        return bound.nan_to_num(0.0, 0.0).clamp(min=0)
+
     def certify(self, claim: Claim) -> Certificate:
         y, v, epsilon = claim.triple
-        size, slope = self._size_and_slope
-        blur = torch.finfo(y.dtype).eps * norm(y)
+        length = norm(y)
         error = norm(v).maximum(epsilon)
         if not claim.trusted:
             error = error.maximum(self.certify(self.claim_at(y)).error)
         elif claim.step_length is not None and self.B is not None:
-            error = error.maximum(0.25 * blur / claim.step_length)
+            error = error.maximum(0.25 * torch.finfo(y.dtype).eps * length / claim.step_length)
         return Certificate(
             claim.triple,
             error=error,
-            scale=size,
-            rounding=4 * (torch.finfo(y.dtype).eps * size).maximum(blur * slope),
-            distance_bound=torch.zeros_like(size) if claim.distance_bound is None else claim.distance_bound,
+            scale=self.gauge.scale,
+            rounding=self.rounding(length),
+            distance_bound=torch.zeros_like(error) if claim.distance_bound is None else claim.distance_bound,
         )

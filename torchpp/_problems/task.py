@@ -1,7 +1,8 @@
 """A problem bound to an anchor, with its batch flattened: all that a method sees."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections import deque
+from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
 import torch
@@ -54,6 +55,8 @@ class CallCounter:
     """Shared by a task and its subsets."""
 
     count: int = 0
+    recent: deque[tuple[Tensor, Tensor]] = field(default_factory=lambda: deque(maxlen=4))
+    """The last pairs (z, F(z)) of an operator that is monotone only on the user's word."""
 
 
 class Task(ABC):
@@ -82,6 +85,14 @@ class Task(ABC):
 
     @abstractmethod
     def certify(self, claim: Claim) -> Certificate: ...
+
+    def claim_from(self, y: Tensor, v: Tensor) -> Claim:
+        """A claim for an earlier answer y. Its v is only a hint, as the problem may have changed."""
+        return self.claim_at(y)
+
+    def remeasure(self, y: Tensor, wanted: Tensor) -> bool:
+        """Estimate the scale again at the `wanted` points. Returns whether certificates may have changed."""
+        return False
 
     def has_operator(self) -> bool:
         return True

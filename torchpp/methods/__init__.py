@@ -4,7 +4,16 @@ from torchpp.methods._extragradient import Extragradient
 from torchpp.methods._forward_backward import ForwardBackward
 from torchpp.methods._inertial_tseng import InertialTseng
 from torchpp.methods._interior_point import InteriorPoint
+from torchpp.methods._newton import Newton
 from torchpp.methods._proximal_point import ProximalPoint
 from torchpp.methods._tseng import Tseng
 
-__all__ = ["Extragradient", "ForwardBackward", "InertialTseng", "InteriorPoint", "ProximalPoint", "Tseng"]
+__all__ = [
+    "Extragradient",
+    "ForwardBackward",
+    "InertialTseng",
+    "InteriorPoint",
+    "Newton",
+    "ProximalPoint",
+    "Tseng",
+]

@@ -51,6 +51,10 @@ class Method(ABC, Generic[State]):
     @abstractmethod
     def _init(self, task: Task, goal: Goal) -> State: ...
 
+    def _plan(self, task: Task, state: State) -> State:
+        """Work that needs a host sync and is wanted only if more steps follow. It precedes each block."""
+        return state
+
     @abstractmethod
     def _step(self, task: Task, state: State) -> State:
         """One step, with no host sync."""

@@ -1,0 +1,80 @@
+"""Watch the calls that a method makes for signs that the operator is random, or not monotone."""
+
+import itertools
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpp._batch import dot, norm
+from torchpp._problems.task import Certificate, Task
+
+
+class Faults(NamedTuple):
+    not_monotone: Tensor
+    random: Tensor
+
+    def any(self) -> Tensor:
+        return self.not_monotone | self.random
+
+
+class Audit:
+    """Looks at the last few calls before each check, so that a step costs no more."""
+
+    def __init__(self, task: Task) -> None:
+        self._task = task
+        self._faults: Faults | None = None
+        self._last: list[tuple[Tensor, Tensor]] = []
+        self.finding: str | None = None
+
+    def inspect(self, certificate: Certificate, *, repeat: bool = False) -> Faults | None:
+        """All the faults seen so far. With `repeat`, call F again even if nothing looks wrong."""
+        recent = self._task.calls.recent
+        if not recent:
+            return self._faults
+        calls = [*self._last, *recent]
+        recent.clear()
+        self._last = calls[-1:]
+        # Far above the rounding of one sum, since F may be a long computation with cancellation in it.
+        eps = torch.finfo(calls[0][0].dtype).eps
+        share = eps**0.6
+        noise = certificate.rounding * (share / (4 * eps))
+        for (z, force), (other, other_force) in itertools.pairwise(calls):
+            move = z - other
+            apart = norm(move)
+            against = dot(other_force - force, move / apart)
+            if not (against > noise).any():
+                continue
+            wrong = against > noise + share * (norm(force) + norm(other_force))
+            if self._faults is not None:
+                wrong = wrong & ~self._faults.any()
+            if wrong.any():
+                random = self._repeat(z, force, noise)
+                self._note(Faults(wrong & ~random, random), -against * apart)
+        if repeat:
+            # Dropout does not show where its input is zero, so try the longest point.
+            z, force = max(calls, key=lambda call: float(norm(call[0]).nan_to_num(0.0).amin()))
+            random = self._repeat(z, force, noise)
+            if random.any():
+                self._note(Faults(torch.zeros_like(random), random), noise)
+        return self._faults
+
+    def _repeat(self, z: Tensor, force: Tensor, noise: Tensor) -> Tensor:
+        change = norm(self._task.operator(z) - force)
+        self._task.calls.recent.clear()
+        return change.isfinite() & (change > noise + torch.finfo(z.dtype).eps ** 0.6 * norm(force))
+
+    def _note(self, new: Faults, product: Tensor) -> None:
+        old = self._faults or new
+        self._faults = Faults(old.not_monotone | new.not_monotone, old.random | new.random)
+        if new.random.any():
+            self.finding = (
+                "The operator is random: two calls at one point gave different values. "
+                "If it has dropout or other noise, call .eval() on it."
+            )
+        elif self.finding is None:
+            worst = product.where(new.not_monotone, 0.0).amin().item()
+            self.finding = (
+                f"The operator is not monotone: two iterates have ⟨F(a) − F(b), a − b⟩ = {worst:.1e}, "
+                "so distance_bound is withheld. Check its signs, or look into it with torchpp.check_monotone."
+            )

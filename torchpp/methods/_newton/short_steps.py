@@ -1,0 +1,67 @@
+"""Tseng's steps on F + τ(· − x₀), for the elements on which Newton has stalled."""
+
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from torchpp._batch import choose, norm
+from torchpp._problems.inclusion_task import InclusionTask
+from torchpp._status import Status
+from torchpp.methods._newton.normal_map import Point, evaluate
+
+_SIGMA = 0.9
+_TRIALS_IN_A_STEP = 10
+
+
+class Burst(NamedTuple):
+    x: Tensor
+    step: Tensor
+    left: Tensor
+    """The steps until Newton is tried again. Zero where Newton is running."""
+    length: Tensor
+    """Each burst is twice as long as the one before, so in the end the short steps' guarantee applies."""
+    jump: Tensor
+    """How much F changed across the last trial that failed."""
+
+    @classmethod
+    def idle(cls, y: Tensor, step: Tensor) -> Self:
+        zero = torch.zeros_like(step)
+        return cls(y, step, zero, zero + 1, zero)
+
+    def begin(self, where: Tensor, y: Tensor, step: Tensor) -> Self:
+        step = step.where(self.length == 1, step.minimum(4 * self.step))
+        return choose(where, self._replace(x=y, step=step, left=self.length, length=2 * self.length), self)
+
+    def run(self, task: InclusionTask, point: Point, pull: Tensor) -> tuple[Self, Point]:
+        """A few trials, and the last good point among them."""
+        x, step, jump, running = self.x, self.step, self.jump, self.left > 0
+        x = x.where(running, point.y)
+        longest = 1 / pull
+        for _ in range(_TRIALS_IN_A_STEP):
+            force = task.operator(task.project_to_domain(x))
+            # x may have left F's domain; the last good point has not.
+            lost = ~norm(force).isfinite()
+            x, force = x.where(~lost, point.y), force.where(~lost, point.force)
+            u = x - step * force.addcmul(pull, x - task.anchor)
+            trial = evaluate(task, u.where(running, point.y), step)
+            move = trial.y - x
+            change = (trial.force - force).addcmul(pull, move)
+            size = norm(change)
+            good = running & (step * size <= _SIGMA * norm(move))
+            point, x = choose(good, trial, point), (trial.y - step * change).where(good, x)
+            jump = jump.where(good, size)
+            step = torch.where(good, 1.2 * step, 0.3 * step).minimum(longest)
+        burst = self._replace(x=x, step=step, left=self.left - 1, jump=jump)
+        return choose(running, burst, self), point
+
+    def verdict(self, task: InclusionTask, point: Point) -> Tensor:
+        """Why the steps have become too short to move the point, if they have."""
+        eps = torch.finfo(self.step.dtype).eps
+        reach = norm(point.y).clamp(min=1)
+        collapsed = (self.length > 1) & (self.step * norm(point.v) <= 4 * eps * reach)
+        rounding = task.rounding(reach)
+        cause = torch.where(
+            self.jump > rounding * (eps**-0.7 / 400), Status.DISCONTINUOUS, Status.PRECISION_LIMIT
+        )
+        return cause.where(self.jump.isfinite(), Status.NOT_FINITE).where(collapsed, Status.RUNNING)
