@@ -1,7 +1,6 @@
 """Gradients of a user's losses, whatever the caller's grad mode."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -15,14 +14,14 @@ def differentiate(gradient: Callable[[Tensor, bool], Tensor], z: Tensor) -> Tens
     The result has a graph exactly when an ordinary function of z and of the captured tensors would.
     """
     if not torch.is_grad_enabled():
-        with _recording():
-            return gradient(z.detach().clone().requires_grad_(), False).detach()
+        with torch.inference_mode(False), torch.enable_grad():
+            return _record(gradient, z.detach().clone().requires_grad_(), False).detach()
     if z.requires_grad:
-        result = gradient(z, True)
+        result = _record(gradient, z, True)
         # A linear loss has a constant gradient. The empty sum lets autograd report its Jacobian as zero.
         return result if result.requires_grad else result + z[..., :0].sum(-1, keepdim=True)
     leaf = z.clone().requires_grad_()
-    result = gradient(leaf, True)
+    result = _record(gradient, leaf, True)
     return result if _has_other_leaf(result, leaf) else result.detach()
 
 
@@ -71,14 +70,15 @@ def _has_other_leaf(result: Tensor, leaf: Tensor) -> bool:
     return False
 
 
-@contextmanager
-def _recording() -> Iterator[None]:
-    if torch.is_inference_mode_enabled():
-        with torch.inference_mode(False), torch.enable_grad(), _OrdinaryTensors():
-            yield
-    else:
-        with torch.enable_grad():
-            yield
+def _record(gradient: Callable[[Tensor, bool], Tensor], point: Tensor, create_graph: bool) -> Tensor:
+    try:
+        return gradient(point, create_graph)
+    except RuntimeError as error:
+        if "inference tensor" not in str(error).lower():
+            raise
+    # Only a failure shows that the loss captures such tensors, and watching for them slows every operation.
+    with _OrdinaryTensors():
+        return gradient(point, create_graph)
 
 
 class _OrdinaryTensors(TorchFunctionMode):
