@@ -5,66 +5,74 @@ import math
 import torch
 from torch import Tensor
 
-from torchpp.sets._constraints import Constraints, Face, join, rank_tolerance, times
+from torchpp.sets._barrier import estimate_active
+from torchpp.sets._constraints import Constraints, Face
+from torchpp.sets._equations import rank_tolerance
 
 
-class FaceSearch:
-    """Finds the active constraints at the projection of `z`, which has the whole batch's shape.
+def find_face(constraints: Constraints, z: Tensor, eps: float) -> tuple[Tensor, Tensor, Tensor | float]:
+    """Find the constraints that are active at the projection of `z`, which has the whole batch's shape.
 
-    The rows must be normalised. `eps` is the relative rounding in the constraints' data.
+    The rows must be normalised, and `eps` is the relative rounding in the data. Also returns the constraints
+    that contradict each other, if the set is empty, and the margin that was added to the rows' limits.
     """
+    search = _Search(constraints, z, eps)
+    active, conflict = search.run()
+    if not conflict.any():
+        return active, conflict, 0.0
+    # Rounding in the data can empty a set that has no interior. Then a margin of that size refills it.
+    size = _size(z) + _size(search.limits.where(conflict, 0))
+    size = size.minimum(_size(Face(constraints, active, eps).project(z))) + constraints.limits.abs()
+    refill = conflict.any(-1, keepdim=True) & ~constraints.equal & size.isfinite()
+    margin = (search.dependent * size).where(refill, 0)
+    return *_Search(constraints.loosened(margin), z, eps).run(), margin
 
+
+def _size(x: Tensor) -> Tensor:
+    """A bound on ‖x‖ that cannot overflow."""
+    return x.abs().amax(-1, keepdim=True) * math.sqrt(x.shape[-1])
+
+
+class _Search:
     def __init__(self, constraints: Constraints, z: Tensor, eps: float) -> None:
         self.constraints, self.z = constraints, z
         self.unit = torch.finfo(z.dtype).eps * math.sqrt(z.shape[-1])
-        self.eps = max(eps, self.unit)
-        self.limits = join((constraints.limits, -constraints.lower, constraints.upper), -1)
-        pinned = constraints.lower == constraints.upper
-        equal = join((constraints.equal, pinned, torch.zeros_like(pinned)), -1)
-        self.equal = equal.expand(*z.shape[:-1], equal.shape[-1])
+        self.eps = eps
+        self.dependent = 4 * rank_tolerance(constraints.rows, eps)
+        self.limits = constraints.all_limits()
+        self.equal = constraints.all_equal().expand(*z.shape[:-1], -1)
         # A projection near 0 still carries some of z's rounding.
-        self.floor = self.limits.abs() + math.sqrt(self.unit) * self._size(z)
+        self.floor = self.limits.abs() + math.sqrt(self.unit) * _size(z)
 
     def run(self) -> tuple[Tensor, Tensor]:
-        """The active constraints, and those that contradict each other (none, unless the set is empty)."""
-        active, found = self._guess()
+        """Try quick guesses, each checked by the optimality conditions, before the method that is sure."""
+        m, n = self.constraints.rows.shape[-2:]
+        active, found = self._guess(self.equal)
+        # The sure method takes about n steps, and the barrier factorises an m×m matrix at each of its own.
+        if n > 10 and m <= 10 * n and not found.all():
+            active, found = self._guess(active.where(found, estimate_active(self.constraints, self.z)))
         if found.all():
             return active, torch.zeros_like(active)
         return self._ascend(active.where(found, self.equal), found)
 
-    @staticmethod
-    def _size(x: Tensor) -> Tensor:
-        return x.abs().amax(-1, keepdim=True) * math.sqrt(x.shape[-1])
-
     def _measure(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """By how much x violates each constraint, and the size of the numbers that this came from."""
-        excess = torch.cat((times(self.constraints.rows, x), -x, x), -1) - self.limits
-        return excess, self.floor + self._size(x)
+        return self.constraints.apply(x) - self.limits, self.floor + _size(x)
 
-    def _guess(self) -> tuple[Tensor, Tensor]:
-        """Exchange many constraints at a time. This usually ends in a few steps, but it can cycle."""
-        n = self.z.shape[-1]
-        active = kept = self.equal
-        found = torch.zeros_like(active[..., :1])
-        quota = torch.full_like(found, n, dtype=torch.long)
-        wanted = torch.zeros_like(active, dtype=self.z.dtype)
-        for _ in range(min(n + 3, 40)):
+    def _guess(self, active: Tensor) -> tuple[Tensor, Tensor]:
+        """Add every violated constraint and release every one that pulls. This is quick, but can fail."""
+        for _ in range(8):
             face = Face(self.constraints, active, self.eps)
             x = face.project(self.z)
             excess, size = self._measure(x)
             off = (excess.abs() > 8 * self.unit * size) & ~(self.equal & (excess.abs() <= self.eps * size))
-            consistent = ~(active & off).any(-1, keepdim=True)
+            failed = (active & off).any(-1, keepdim=True)
             violated = ~active & (excess > 2 * self.unit * size)
             pulling = (face.decompose(self.z - x)[0] < 0) & ~self.equal
-            found = consistent & ~(violated | pulling).any(-1, keepdim=True)
-            # Where the constraints cannot all be tight, go back and add half as many.
-            quota = quota.where(consistent, (active & ~kept).sum(-1, keepdim=True) // 2)
-            if (found | (quota == 0)).all():
+            found = ~failed & ~(violated | pulling).any(-1, keepdim=True)
+            if (found | failed).all():
                 break
-            kept = (active & ~pulling).where(consistent, kept)
-            wanted = excess.where(violated, 0).where(consistent, wanted)
-            rank = wanted.argsort(-1, descending=True).argsort(-1)
-            active = kept | ((wanted > 0) & (rank < quota))
+            active = active.where(failed, (active & ~pulling) | violated)
         return active, found
 
     def _ascend(self, active: Tensor, done: Tensor) -> tuple[Tensor, Tensor]:
@@ -73,7 +81,7 @@ class FaceSearch:
         It raises the multiplier of one violated constraint until that constraint holds, and releases each
         active one whose multiplier reaches 0 on the way.
         """
-        dependent = 4 * rank_tolerance(self.constraints.rows, self.eps) + 4 * self.unit
+        dependent = self.dependent
         index = torch.arange(active.shape[-1], device=active.device)
         entering, conflict = torch.zeros_like(active), torch.zeros_like(active)
         excused = torch.zeros_like(active, dtype=self.z.dtype)
@@ -110,8 +118,8 @@ class FaceSearch:
 
             # A constraint that the active ones imply may be violated by their rounding.
             blur = ((rates.abs() + entering) * size.where(active | entering, 0)).norm(dim=-1, keepdim=True)
-            slight = (violation <= 4 * self.eps * blur / spread) & (multiplier == 0)
-            implied = blocked & (slight | (to_release.isinf() & (violation <= 2 * dependent * blur)))
+            stuck = to_release.isinf() & (spread < 100) & (violation <= dependent * blur)
+            implied = blocked & (multiplier == 0) & (stuck | (violation <= 4 * self.eps * blur / spread))
             excused = torch.where(entering & implied, 2 * violation, excused)
             moving = ~(done | implied)
             empty = moving & blocked & to_release.isinf()

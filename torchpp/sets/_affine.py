@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchpp.sets._base import ConvexSet
 from torchpp.sets._checks import refuse
-from torchpp.sets._constraints import onto_equations, precision, rank_tolerance, times, unit_rows
+from torchpp.sets._equations import Equations, precision, rank_tolerance, times, unit_rows
 from torchpp.sets._storage import Values, widen
 
 
@@ -47,6 +47,4 @@ class Affine(ConvexSet):
 
     def _flat_project(self, z: Tensor) -> Tensor:
         wide = widen(z)
-        rows, limits = self._equations(wide)
-        cutoff = rank_tolerance(rows, precision(self._given_tensors()))
-        return onto_equations(wide, rows, torch.linalg.pinv(rows, atol=cutoff, rtol=0.0), limits).to(z.dtype)
+        return Equations(*self._equations(wide), precision(self._given_tensors())).project(wide).to(z.dtype)

@@ -8,11 +8,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchpp.sets._polar import polar
-
-
-def times(matrix: Tensor, vector: Tensor) -> Tensor:
-    return (vector.unsqueeze(-2) @ matrix.mT).squeeze(-2)
+from torchpp.sets._equations import Equations, times, unit_rows
 
 
 def join(tensors: Iterable[Tensor], dim: int) -> Tensor:
@@ -22,32 +18,6 @@ def join(tensors: Iterable[Tensor], dim: int) -> Tensor:
         batch = torch.broadcast_shapes(*(part.shape[:dim] for part in parts))
         parts = [part.expand(*batch, *part.shape[dim:]) for part in parts]
     return torch.cat(parts, dim)
-
-
-def precision(tensors: Iterable[Tensor]) -> float:
-    """The relative rounding in the coarsest of `tensors`. Half precision counts as float32."""
-    exact = all(tensor.dtype == torch.float64 for tensor in tensors)
-    return torch.finfo(torch.float64 if exact else torch.float32).eps
-
-
-def unit_rows(rows: Tensor, limits: Tensor) -> tuple[Tensor, Tensor]:
-    """The same constraints with rows of length 1 or 0, so that one tolerance fits all."""
-    length = polar(rows.detach())[0]
-    length = length.masked_fill(length == 0, 1)
-    return rows / length, limits / length.squeeze(-1)
-
-
-def rank_tolerance(rows: Tensor, eps: float) -> float:
-    """The singular value below which unit rows, known to within `eps`, count as dependent."""
-    m, n = rows.shape[-2:]
-    return math.sqrt(m) * max(2 * eps, 8 * math.sqrt(n) * torch.finfo(rows.dtype).eps)
-
-
-def onto_equations(z: Tensor, rows: Tensor, inverse: Tensor, limits: Tensor) -> Tensor:
-    """The nearest x with rows·x = limits, given the pseudo-inverse of `rows`."""
-    x = z - times(inverse, times(rows, z) - limits)
-    # The second pass removes the residual that a distant z or ill-conditioned rows leave.
-    return x - times(inverse, times(rows, x) - limits)
 
 
 @dataclass(frozen=True)
@@ -98,9 +68,24 @@ class Constraints:
         rows, limits = unit_rows(self.rows, self.limits)
         return replace(self, rows=rows, limits=limits)
 
+    def loosened(self, margin: Tensor | float) -> Self:
+        return replace(self, limits=self.limits + margin)
+
     def split(self, entries: Tensor) -> tuple[Tensor, ...]:
         m, n = self.rows.shape[-2:]
         return entries.split_with_sizes((m, n, n), -1)
+
+    def all_limits(self) -> Tensor:
+        return join((self.limits, -self.lower, self.upper), -1)
+
+    def all_equal(self) -> Tensor:
+        """The equations, and the lower bounds that equal their upper bounds."""
+        pinned = self.lower == self.upper
+        return join((self.equal, pinned, torch.zeros_like(pinned)), -1)
+
+    def apply(self, x: Tensor) -> Tensor:
+        """The products of x with the constraints' outward normals."""
+        return torch.cat((times(self.rows, x), -x, x), -1)
 
     def combine(self, weights: Tensor) -> Tensor:
         """The weighted sum of the constraints' outward normals."""
@@ -120,18 +105,15 @@ class Face:
         self._fixed = at_lower | at_upper
         self._values = constraints.lower.where(at_lower, constraints.upper.where(at_upper, 0))
         self._rows = constraints.rows.where(held.unsqueeze(-1), 0)
-        self._limits = constraints.limits.where(held, 0) - times(self._rows, self._values)
-        self._free_rows = self._rows.masked_fill(self._fixed.unsqueeze(-2), 0)
-        self._inverse = torch.linalg.pinv(self._free_rows, atol=rank_tolerance(self._rows, eps), rtol=0.0)
+        limits = constraints.limits.where(held, 0) - times(self._rows, self._values)
+        self._equations = Equations(self._rows.masked_fill(self._fixed.unsqueeze(-2), 0), limits, eps)
 
     def project(self, z: Tensor) -> Tensor:
-        free = onto_equations(z.masked_fill(self._fixed, 0), self._free_rows, self._inverse, self._limits)
+        free = self._equations.project(z.masked_fill(self._fixed, 0))
         return self._values.where(self._fixed, free)
 
     def decompose(self, vector: Tensor) -> tuple[Tensor, Tensor]:
         """Write `vector` as weights on the active normals, plus a remainder along the face."""
-        weights = times(self._inverse.mT, vector.masked_fill(self._fixed, 0))
+        weights = self._equations.weights(vector.masked_fill(self._fixed, 0))
         rest = vector - times(self._rows.mT, weights)
-        repair = times(self._inverse.mT, rest.masked_fill(self._fixed, 0))
-        weights, rest = weights + repair, rest - times(self._rows.mT, repair)
         return torch.cat((weights, -rest, rest), -1).where(self._active, 0), rest.masked_fill(self._fixed, 0)

@@ -8,12 +8,13 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
-from torchpp.sets._active_set import FaceSearch
+from torchpp.sets._active_set import find_face
 from torchpp.sets._affine import Affine, store_rows
 from torchpp.sets._base import ConvexSet
 from torchpp.sets._box import Box, between, check_bounds
 from torchpp.sets._checks import first_index
-from torchpp.sets._constraints import Constraints, Face, precision
+from torchpp.sets._constraints import Constraints, Face
+from torchpp.sets._equations import precision
 from torchpp.sets._halfspace import HalfSpace
 from torchpp.sets._product import Product
 from torchpp.sets._simplex import Simplex
@@ -70,11 +71,11 @@ class Polyhedron(ConvexSet):
         constraints = self._constraints(wide).normalised()
         eps = precision(self._given_tensors())
         with torch.no_grad():
-            active, conflict = FaceSearch(constraints, wide, eps).run()
+            active, conflict, margin = find_face(constraints, wide, eps)
         if conflict.any():
             raise ValueError(self._why_empty(constraints, conflict))
         # Autograd sees only the projection on the face that the search found.
-        x = Face(constraints, active, eps).project(wide)
+        x = Face(constraints.loosened(margin), active, eps).project(wide)
         # Bounds hold exactly, since an operator may be undefined just outside them.
         inside = x.clamp(constraints.lower, constraints.upper).detach()
         return (inside + (x - x.detach())).where(finite, math.nan).to(z.dtype)
