@@ -1,0 +1,101 @@
+"""The loops that users write, each with one setting to tune. They yield a point after every iteration."""
+
+import itertools
+import time
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from experiments.benchmarks.operators_problems import DTYPE, Case
+
+Setting = Tensor | float
+
+
+def extragradient(case: Case, z: Tensor, step: Setting) -> Iterator[Tensor]:
+    while True:
+        ahead = case.prox(z - step * case.F(z), step)
+        z = case.prox(z - step * case.F(ahead), step)
+        yield z
+
+
+def optimistic_gradient(case: Case, z: Tensor, step: Setting) -> Iterator[Tensor]:
+    before = None
+    while True:
+        force = case.F(z)
+        z = case.prox(z - step * (force if before is None else 2 * force - before), step)
+        before = force
+        yield z
+
+
+def golden_ratio(case: Case, z: Tensor, phi: Setting) -> Iterator[Tensor]:
+    """Malitsky's adaptive method, whose first call only estimates a step."""
+    growth, theta = 1 / phi + 1 / phi**2, 1.0
+    earlier, before = z, case.F(z)
+    z = mean = case.prox(z - 1e-6 * before, 1e-6)
+    step = None
+    while True:
+        yield z
+        force = case.F(z)
+        ratio = (z - earlier).norm(dim=-1, keepdim=True) / (force - before).norm(dim=-1, keepdim=True)
+        last = ratio if step is None else step
+        step = torch.fmin(growth * last, phi * theta / (4 * last) * ratio**2)
+        mean = ((phi - 1) * z + mean) / phi
+        earlier, before, theta = z, force, phi * step / last
+        z = case.prox(mean - step * force, step)
+
+
+class Baseline(NamedTuple):
+    loop: Callable[[Case, Tensor, Setting], Iterator[Tensor]]
+    calls_per_iteration: int
+    has_step: bool
+
+
+BASELINES = {
+    "extragradient": Baseline(extragradient, 2, True),
+    "optimistic": Baseline(optimistic_gradient, 1, True),
+    "golden ratio": Baseline(golden_ratio, 1, False),
+}
+
+
+class Cost(NamedTuple):
+    calls: int
+    seconds: float
+    finished: bool
+
+
+def race(case: Case, baseline: Baseline, settings: Tensor, tol: float, limit: int) -> tuple[float, int, bool]:
+    """Run the settings side by side. Returns the best, its iterations, and whether it reached `tol`."""
+    points = baseline.loop(case, case.start.expand(len(settings), -1), settings.unsqueeze(-1))
+    least = 1.0
+    for iteration, z in enumerate(itertools.islice(points, limit), 1):
+        # Far from the goal an occasional look is enough.
+        if least < 2 * tol or iteration % (1 + iteration // 100) == 0 or iteration == limit:
+            residuals = case.residual(z).nan_to_num(torch.inf, torch.inf)
+            least = float(residuals.min())
+            if least <= tol:
+                break
+    return float(settings[residuals.argmin()]), iteration, least <= tol
+
+
+def tune(case: Case, baseline: Baseline, tol: float, cap: int) -> tuple[float, int, bool]:
+    """The best setting in hindsight: steps by factors of 2, then by factors of 1.09 around the winner."""
+    limit = cap // baseline.calls_per_iteration
+    if not baseline.has_step:
+        return race(case, baseline, torch.tensor([1.1, 1.2, 1.35, 1.5, 1.6], dtype=DTYPE), tol, limit)
+    coarse = 2 ** torch.arange(-12, 5, dtype=DTYPE)
+    step, *_ = race(case, baseline, coarse, tol, min(limit, 2000))
+    return race(case, baseline, step * 2 ** (torch.arange(-6, 8, dtype=DTYPE) / 8), tol, limit)
+
+
+def measure(case: Case, baseline: Baseline, tol: float, cap: int) -> Cost:
+    """The tuned loop's cost. Neither the tuning nor any test for convergence is charged."""
+    setting, iterations, finished = tune(case, baseline, tol, cap)
+    times: list[float] = []
+    while len(times) < 5 and sum(times) < 0.5:
+        began = time.perf_counter()
+        for _ in itertools.islice(baseline.loop(case, case.start, setting), iterations):
+            pass
+        times.append(time.perf_counter() - began)
+    return Cost(iterations * baseline.calls_per_iteration, min(times), finished)
