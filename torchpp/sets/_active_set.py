@@ -50,7 +50,8 @@ class _Search:
         active, found = self._guess(self.equal)
         # The sure method takes about n steps, and the barrier factorises an m×m matrix at each of its own.
         if n > 10 and m <= 10 * n and not found.all():
-            active, found = self._guess(active.where(found, estimate_active(self.constraints, self.z)))
+            estimate, multipliers = estimate_active(self.constraints, self.z)
+            active, found = self._guess(active.where(found, estimate), multipliers.masked_fill(found, 0))
         if found.all():
             return active, torch.zeros_like(active)
         return self._ascend(active.where(found, self.equal), found)
@@ -59,8 +60,11 @@ class _Search:
         """By how much x violates each constraint, and the size of the numbers that this came from."""
         return self.constraints.apply(x) - self.limits, self.floor + _size(x)
 
-    def _guess(self, active: Tensor) -> tuple[Tensor, Tensor]:
-        """Add every violated constraint and release every one that pulls. This is quick, but can fail."""
+    def _guess(self, active: Tensor, hint: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Add every violated constraint and release every one that pulls. This is quick, but can fail.
+
+        Dependent constraints have many sets of multipliers. The one tried is near `hint`.
+        """
         for _ in range(8):
             face = Face(self.constraints, active, self.eps)
             x = face.project(self.z)
@@ -68,7 +72,12 @@ class _Search:
             off = (excess.abs() > 8 * self.unit * size) & ~(self.equal & (excess.abs() <= self.eps * size))
             failed = (active & off).any(-1, keepdim=True)
             violated = ~active & (excess > 2 * self.unit * size)
-            pulling = (face.decompose(self.z - x)[0] < 0) & ~self.equal
+            if hint is None:
+                multipliers = face.decompose(self.z - x)[0]
+            else:
+                hint = hint.where(active, 0)
+                multipliers = hint + face.decompose(self.z - x - self.constraints.combine(hint))[0]
+            pulling = (multipliers < 0) & ~self.equal
             found = ~failed & ~(violated | pulling).any(-1, keepdim=True)
             if (found | failed).all():
                 break

@@ -7,8 +7,11 @@ from torchpp.sets._constraints import Constraints
 from torchpp.sets._equations import times
 
 
-def estimate_active(constraints: Constraints, z: Tensor) -> Tensor:
-    """The constraints whose multiplier ends above their slack. The number of steps hardly grows with size."""
+def estimate_active(constraints: Constraints, z: Tensor) -> tuple[Tensor, Tensor]:
+    """The constraints whose multiplier ends above their slack, and all the multipliers.
+
+    Unlike an active-set method's, the number of steps hardly grows with the size.
+    """
     limits, equal = constraints.all_limits(), constraints.all_equal()
     used = limits.isfinite()
     # A coordinate that equal bounds fix keeps both, as inequalities.
@@ -43,7 +46,7 @@ def estimate_active(constraints: Constraints, z: Tensor) -> Tensor:
         multiplier = multiplier + (step * d_multiplier).where(running, 0)
 
     rows, lower, upper = constraints.split(equal | (signed & (multiplier > slack)))
-    return torch.cat((rows, lower, upper & ~lower), -1)
+    return torch.cat((rows, lower, upper & ~lower), -1), multiplier
 
 
 def _newton_step(
