@@ -1,6 +1,6 @@
 """Long proximal steps at the anchor, solved by an interior-point method."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple
 
 import torch
@@ -8,164 +8,163 @@ from torch import Tensor
 
 from torchpp._batch import choose, dot, norm, put, take, widen
 from torchpp._problems.matrix_task import MatrixTask
+from torchpp._problems.tables.dense import CopiedTable
 from torchpp._problems.task import Claim, Task, Triple
 from torchpp._status import Status
 from torchpp.methods._base import Goal, Method, Progress
-from torchpp.methods._newton_system import NewtonSystem
+from torchpp.methods._mehrotra import mehrotra_step
 from torchpp.methods._relative_error import passes_relative_test
 from torchpp.methods._support import Finish, finish_on_support
 
-_CORRECTORS = 2
 import os
-L0,B1,B2,FK,DROP=(float(os.environ.get(k,d)) for k,d in dict(L0=1e-5,B1=1e-2,B2=1e-8,FK=1,DROP=1e-2).items())
+WC=float(os.environ.get("WC",1))
+L0=float(os.environ.get("L0",1e-5))
 
-
-class _State(NamedTuple):
+class PathState(NamedTuple):
     goal: Goal
     z: Tensor
     slack: Tensor
     losses: Tensor
-    pull: Tensor
-    """1/λ."""
+    scale: Tensor
+    level: Tensor
+    """1/λ as a fraction of the scale, for an anchor near the simplices."""
+    reach: Tensor
+    """How far out the anchor is. A far one needs a longer step to pull as gently."""
+    fork: Tensor
+    """The last z and slack that did not yet depend on λ, joined. A longer step goes on from there."""
     previous: Tensor
     survival: Tensor
-    """The share of each probability that a pure Newton step would keep: 1 on the support, else 0."""
     tried: Tensor
     """The last support on which the finish failed."""
     moved: Tensor
-    level: Tensor
-    fork: Tensor
     careful: bool = False
+
+    @property
+    def pull(self) -> Tensor:
+        """1/λ."""
+        return self.level * self.scale / self.reach
+
+
+class _Signs(NamedTuple):
+    support: Tensor
+    attempt: Tensor
+    """The finish is worth a try."""
+    solved: Tensor
+    """This resolvent has nothing more to show."""
+    final: Tensor
+    """The current point will do even if the finish fails."""
+    due: Tensor
+    """A check may end the solve or change its course."""
 
 
 @dataclass(frozen=True)
-class InteriorPoint(Method[_State]):
-    """The default for matrix games.
+class InteriorPoint(Method[PathState]):
+    """The default for small matrix games and for batches.
 
-    It follows the resolvent J_λ(x₀) with Mehrotra's predictor-corrector steps while λ grows. Once the support
-    shows, it jumps to the limit, which is the nearest equilibrium. It works in float64 whatever the dtype.
+    It computes the resolvent J_λ(x₀) for a long step λ, by Mehrotra's predictor-corrector method. Once the
+    support shows, it jumps to the limit λ → ∞, which is the nearest equilibrium; if that fails its check, it
+    lengthens the step. It works on a float64 copy of the payoffs.
     """
 
     _max_steps: ClassVar[int] = 200
     _max_block: ClassVar[int] = 1
 
-    def _prepare(self, task: Task, goal: Goal) -> Task:
-        return _game(task)
+    def _prepare(self, task: Task, goal: Goal) -> MatrixTask:
+        game = matrix_game(task, self)
+        if isinstance(game.table, CopiedTable):
+            return game
+        return replace(game, table=CopiedTable(game.table.entries(), game.table.extent, game.anchor.dtype))
 
-    def _init(self, task: Task, goal: Goal) -> _State:
-        game = _game(task)
-        ones = torch.ones_like(widen(task.anchor))
-        z = ones / game.totals(ones)
+    @torch.inference_mode()
+    def _init(self, task: Task, goal: Goal) -> PathState:
+        game = matrix_game(task, self)
+        anchor = widen(task.anchor)
+        z = game.uniform(torch.ones_like(anchor))
         losses = game.losses(z)
         regrets = game.regrets(losses)
-        margin = dot(z, regrets).maximum(0.01 * _positive(game.table.unit))
-        slack = regrets + margin
-        level = torch.full_like(margin, L0 if goal.nearest else 1e-9)
-        pull = _pull(game, level, z, losses)
+        slack = regrets + dot(z, regrets).maximum(0.01 * _positive(game.table.extent.unit))
         nothing = torch.zeros_like(z, dtype=torch.bool)
-        return _State(goal, z, slack, losses, pull, z, 0.5 * ones, nothing, ~nothing[:, :1], level, torch.cat([z, slack], -1))
-
-    def _step(self, task: Task, state: _State) -> _State:
-        game = _game(task)
-        z, slack = state.z, state.slack
-        pull = _pull(game, state.level, z, state.losses).minimum(state.pull)
-        system = NewtonSystem(game.table.payoffs, 1 / (pull + slack / z), state.careful)
-        force = state.losses + pull * (z - widen(task.anchor))
-
-        def direction(target: Tensor) -> _Direction:
-            """The Newton step towards z·slack = target."""
-            dz = system.solve(target / z - force)
-            ds = (target - slack * dz) / z - slack
-            blocking = (-dz / z).maximum(-ds / slack).amax(-1, keepdim=True)
-            return _Direction(dz, ds, target, 1 / blocking.clamp(min=0.5))
-
-        def products(move: _Direction, length: Tensor) -> Tensor:
-            return (z + length * move.dz) * (slack + length * move.ds)
-
-        mean = (z * slack).mean(-1, keepdim=True)
-        predictor = direction(torch.zeros_like(z))
-        shrink = products(predictor, predictor.reach.clamp(max=1)).mean(-1, keepdim=True) / mean
-        centre = mean * shrink.pow(3).clamp(1e-6, 1)
-        move = direction(centre - predictor.dz * predictor.ds)
-        for _ in range(_CORRECTORS):
-            # Gondzio's corrector: aim further, and pull the products that would stray back to the centre.
-            trial = products(move, (move.reach + 0.3).clamp(max=1))
-            correction = (trial.clamp(0.1 * centre, 10 * centre) - trial).maximum(-10 * centre)
-            corrected = direction(move.target + correction)
-            move = choose(corrected.reach > move.reach, corrected, move)
-        length = (move.reach * (1 - shrink.clamp(1e-3, 0.05))).clamp(max=1)
-
-        new_z = z + length * move.dz
-        new_z, new_slack = new_z / game.totals(new_z), slack + length * move.ds
-        moved = system.reliable & ((new_z > 0) & (new_slack > 0)).all(-1, keepdim=True)
-        new_z = new_z.where(moved, z)
-        return state._replace(
-            z=new_z,
-            slack=new_slack.where(moved, slack),
-            losses=game.losses(new_z),
-            pull=pull,
+        state = PathState(
+            goal,
+            z,
+            slack,
+            losses,
+            scale=_positive(game.scale_at(z, losses)),
+            level=torch.full_like(z[:, :1], L0 if goal.nearest else 1e-9),
+            reach=game.regrets(anchor).amax(-1, keepdim=True).clamp(min=1),
+            fork=torch.cat([z, slack], -1),
             previous=z,
-            survival=(1 + predictor.dz / z).where(moved, state.survival),
-            moved=moved,
+            survival=torch.full_like(z, 0.5),
+            tried=nothing,
+            moved=~nothing[:, :1],
+        )
+        return state if game.start is None else _warm(game, state, game.project(widen(game.start)))
+
+    @torch.inference_mode()
+    def _step(self, task: Task, state: PathState) -> PathState:
+        game = matrix_game(task, self)
+        z, slack, pull = state.z, state.slack, state.pull
+        force = torch.addcmul(state.losses, pull, z - task.anchor)
+        step = mehrotra_step(game.table.entries(), z, slack, force, pull, state.careful)
+        z = (step.z / game.totals(step.z)).where(step.moved, z)
+        slack = step.slack.where(step.moved, slack)
+        return state._replace(
+            z=z,
+            slack=slack,
+            losses=game.losses(z),
+            fork=torch.cat([z, slack], -1).where(dot(z, slack) > pull * state.reach, state.fork),
+            previous=state.z,
+            survival=step.survival.where(step.moved, state.survival),
+            moved=step.moved,
         )
 
-    def _review(self, task: Task, state: _State) -> tuple[_State, Progress]:
-        game = _game(task)
-        z, goal, step_length = state.z, state.goal, 1 / state.pull
-        anchor = widen(task.anchor)
-        epsilon = dot(z, state.slack)
-        scale = _positive(game.scale_at(z, state.losses))
+    @torch.inference_mode()
+    def _quiet(self, task: Task, state: PathState, watched: bool) -> bool:
+        return not (watched or _read_signs(matrix_game(task, self), state).due.any())
+
+    @torch.inference_mode()
+    def _review(self, task: Task, state: PathState) -> tuple[PathState, Progress]:
+        game = matrix_game(task, self)
+        z, goal, anchor, step_length = state.z, state.goal, widen(task.anchor), 1 / state.pull
+        signs = _read_signs(game, state)
         v = state.losses - state.slack
         # Each player's multiplier is free; this choice makes λv + y − x₀ least.
         v = v - game.totals(v + state.pull * (z - anchor)) / game.totals(torch.ones_like(z))
-        answer = Finish(Triple(z, v, epsilon), step_length * z, torch.zeros_like(state.moved))
-        stuck = ~state.moved & state.careful
-        support = state.survival > 0.5
-        clear = ((state.survival - 0.5).abs() > 0.3).all(-1, keepdim=True) & (epsilon < 1e-3 * scale)
-        blur = epsilon * step_length**2 * scale
-        new = (support != state.tried).any(-1, keepdim=True)
-        last = state.level <= 0.3 * goal.tol
-        solved = (clear & (blur < B1)) | (blur < B2) | stuck | (last & (epsilon * step_length < 1e-12))
-        attempt = ((clear | (blur < 1)) & new) | solved
-        index = attempt.squeeze(-1).nonzero().squeeze(-1)
-        if len(index):
-            part = game if len(index) == len(z) else game.subset(index)
-            finish = finish_on_support(part, support[index], step_length[index], take(goal, index))
+        answer = Finish(Triple(z, v, dot(z, state.slack)), step_length * z, torch.zeros_like(state.moved))
+        index = signs.attempt.squeeze(-1).nonzero().squeeze(-1)
+        if len(index) == len(z):
+            finish = finish_on_support(game, signs.support, z, step_length, goal)
+            answer = choose(finish.found, finish, answer)
+        elif len(index):
+            parts = (take(whole, index) for whole in (signs.support, z, step_length, goal))
+            finish = finish_on_support(game.subset(index), *parts)  # type: ignore[arg-type]
             answer = put(answer, index, choose(finish.found, finish, take(answer, index)))
 
+        solved = signs.solved
         spent = solved & (state.level <= (1e-3 * goal.tol).clamp(min=1e-14))
         progress = Progress(
-            Claim(answer.triple, witness=answer.witness),
+            Claim(answer.triple, witness=answer.witness if goal.nearest else None),
             iterate=answer.triple.y,
             previous=state.previous,
             centre=anchor,
             step_length=step_length,
             accepted=passes_relative_test(answer.triple, anchor, step_length, 0.5),
             status=torch.where(spent, Status.PRECISION_LIMIT, Status.RUNNING),
-            provisional=~answer.found & ~(solved & last) if goal.nearest else None,
+            provisional=~(answer.found | signs.final),
         )
-        careful = state.careful or not bool(state.moved.all())
-        fork = torch.cat([z, state.slack], -1).where(epsilon > FK * state.level * scale, state.fork)
-        state = state._replace(tried=support.where(attempt, state.tried), careful=careful, fork=fork)
-        again = solved & ~answer.found
-        if again.any():
-            z, slack = fork.chunk(2, -1)
-            level = (state.level * DROP).maximum((0.1 * goal.tol).minimum(0.1 * state.level))
-            state = choose(again, state._replace(z=z, slack=slack, losses=game.losses(z), level=level), state)
-        return state, progress
+        state = state._replace(
+            scale=state.scale.minimum(_positive(game.scale_at(z, state.losses))).where(signs.due, state.scale),
+            tried=signs.support.where(signs.attempt, state.tried),
+            careful=state.careful or not bool(state.moved.all()),
+        )
+        return _lengthen(game, state, solved) if solved.any() else state, progress
 
 
-class _Direction(NamedTuple):
-    dz: Tensor
-    ds: Tensor
-    target: Tensor
-    reach: Tensor
-    """The step length at which a probability or a slack reaches zero."""
-
-
-def _game(task: Task) -> MatrixTask:
+def matrix_game(task: Task, method: object) -> MatrixTask:
     if not isinstance(task, MatrixTask):
-        raise ValueError("InteriorPoint solves only a MatrixGame. Leave out method to get one that fits.")
+        raise ValueError(
+            f"{type(method).__name__} solves only a MatrixGame. Leave out method to get one that fits."
+        )
     return task
 
 
@@ -174,7 +173,58 @@ def _positive(scale: Tensor) -> Tensor:
     return scale.where(scale > 0, 1.0)
 
 
-def _pull(game: MatrixTask, level: Tensor, z: Tensor, losses: Tensor) -> Tensor:
-    scale = _positive(game.scale_at(z, losses))
-    reach = game.regrets(widen(game.anchor)).amax(-1, keepdim=True).clamp(min=1)
-    return level * scale / reach
+def _is_long_enough(state: PathState) -> Tensor:
+    """Whether the resolvent itself meets the tolerance."""
+    return state.level <= 0.3 * state.goal.tol
+
+
+def _read_signs(game: MatrixTask, state: PathState) -> _Signs:
+    """Judge how far the support has shown.
+
+    Where equilibria are many, some probabilities and slacks of the resolvent are of order 1/λ. They part from
+    those that vanish only when ε is far below 1/λ², which `blur` measures.
+    """
+    error = dot(state.z, state.slack) / state.scale
+    pull = state.level / state.reach
+    blur = error / pull.square()
+    support = state.survival > 0.5
+    clear = ((state.survival - 0.5).abs_().amin(-1, keepdim=True) > 0.3) & (error < 1e-3)
+    solved = (blur < torch.where(clear, 1e-6, 1e-10)) | (_is_long_enough(state) & (error < 1e-12 * pull))
+    if state.careful:
+        solved |= ~state.moved
+    new = (support != state.tried).any(-1, keepdim=True)
+    # Early on, masked payoffs can make the scale far too large.
+    unsettled = ~state.moved | (state.scale > 4 * game.table.extent.unit)
+    if state.goal.nearest:
+        # Only a unique equilibrium, whose support is square, shows early.
+        rows, columns = game.split(support)
+        square = rows.sum(-1, keepdim=True) == columns.sum(-1, keepdim=True)
+        attempt = solved | (new & ((clear & (square | (blur < 1))) | (blur < 1e-3)))
+        return _Signs(support, attempt, solved, solved & _is_long_enough(state), attempt | unsettled)
+    attempt, final = solved | (new & clear), solved | (error < 0.5 * state.goal.tol)
+    return _Signs(support, attempt, solved, final, attempt | unsettled | final)
+
+
+def _lengthen(game: MatrixTask, state: PathState, where: Tensor) -> PathState:
+    z, slack = state.fork.chunk(2, -1)
+    # The next stop is a hundred times further, but not needlessly far past what the tolerance asks.
+    level = (0.01 * state.level).maximum(0.1 * state.goal.tol.minimum(state.level))
+    return choose(where, state._replace(z=z, slack=slack, losses=game.losses(z), level=level), state)
+
+
+def _warm(game: MatrixTask, cold: PathState, start: Tensor) -> PathState:
+    """The centred point nearest `start`, for a centring that follows how far `start` is from equilibrium."""
+    losses = game.losses(start)
+    scale = _positive(game.scale_at(start, losses))
+    excess = losses - game.totals(losses * start)
+    # The ratio of a typical slack to a typical probability.
+    ratio = 0.3 * scale / norm(start)
+    violation = (ratio * start).minimum(excess)
+    product = (WC * violation.square().mean(-1, keepdim=True) / ratio).maximum(1e-7 * scale / start.shape[-1])
+    # Solve z·slack = product with ratio·z − slack = lead, without cancellation.
+    lead = ratio * start - excess
+    larger = (lead.abs() + torch.hypot(lead, (4 * ratio * product).sqrt())) / 2
+    z = torch.where(lead > 0, larger / ratio, product / larger)
+    z = z / game.totals(z)
+    warm = cold._replace(z=z, slack=product / z, losses=game.losses(z), scale=scale, previous=z)
+    return choose(dot(z, warm.slack) < 0.1 * dot(cold.z, cold.slack), warm, cold)

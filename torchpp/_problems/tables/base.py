@@ -1,0 +1,100 @@
+"""What a matrix game needs of its payoffs."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot
+
+from torchpp._batch import widen
+
+SMALL = 2**22
+"""A game with at most this many entries is cheap to copy."""
+
+
+class Extent(NamedTuple):
+    """Summaries of the maximiser's payoffs, in the widest dtype, for each batch element."""
+
+    offset: Tensor
+    """A constant to subtract. That changes no equilibrium and no gap, and saves the digits that matter."""
+    spread: Tensor
+    """The payoff range."""
+    unit: Tensor
+    """The size of the payoffs that matter: a hopeless action, however bad, does not change it."""
+    hopeless: Tensor
+    """The actions whose best payoff is worse than what another action guarantees."""
+
+    @classmethod
+    def of(cls, rows: tuple[Tensor, Tensor], columns: tuple[Tensor, Tensor], mean: Tensor) -> Self:
+        """From the least and the greatest entry of each row and of each column."""
+        least_of_rows, most_of_rows, least_of_columns, most_of_columns = map(widen, (*rows, *columns))
+        maximin, minimax = least_of_rows.amax(-1, keepdim=True), most_of_columns.amin(-1, keepdim=True)
+        spread = most_of_rows.amax(-1, keepdim=True) - least_of_rows.amin(-1, keepdim=True)
+        if not spread.is_meta and spread.amax() > torch.finfo(spread.dtype).max ** 0.9:
+            raise ValueError("The payoffs' range is too close to overflow. Divide them by a large number.")
+        # Without a pure equilibrium the least risk is minimax − maximin, the gap of the best pure pair.
+        risks = torch.cat([minimax - least_of_rows, most_of_columns - maximin], -1)
+        return cls(
+            offset=widen(mean).nan_to_num().clamp(maximin, minimax),
+            spread=spread,
+            unit=risks.where(risks > 0, spread).amin(-1, keepdim=True),
+            hopeless=torch.cat([most_of_rows < maximin, least_of_columns > minimax], -1),
+        )
+
+    @classmethod
+    def of_dense(cls, payoffs: Tensor, sign: int = 1) -> Self:
+        """Of sign·payoffs, `(batch, n, m)`, with no copy."""
+
+        def ends(dim: int) -> tuple[Tensor, Tensor]:
+            least, most = payoffs.amin(dim), payoffs.amax(dim)
+            return (least, most) if sign > 0 else (-most, -least)
+
+        return cls.of(ends(-1), ends(-2), sign * payoffs.mean(-1).mean(-1, keepdim=True))
+
+    def expand(self, batch: int) -> Self:
+        return type(self)(*(field.expand(batch, -1) for field in self))
+
+
+class Table(ABC):
+    """The maximiser's payoffs less `extent.offset`, called A here, for each batch element."""
+
+    extent: Extent
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, int]: ...
+
+    @property
+    def precision(self) -> float:
+        """The relative rounding error of `exact_products`."""
+        return torch.finfo(self.extent.offset.dtype).eps
+
+    @abstractmethod
+    def row_payoffs(self, y: Tensor) -> Tensor:
+        """Ay for several vectors `(batch, k, m)`, in the solving dtype."""
+
+    @abstractmethod
+    def column_payoffs(self, x: Tensor) -> Tensor:
+        """Aᵀx, likewise."""
+
+    @abstractmethod
+    def exact_products(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """Ay and Aᵀx for `(batch, n)` and `(batch, m)`, in the widest dtype."""
+
+    @abstractmethod
+    def entries(self) -> Tensor:
+        """A as `(batch, n, m)`, in the widest dtype."""
+
+    @abstractmethod
+    def subset(self, index: Tensor) -> Self: ...
+
+    def lines(self, row: Tensor, column: Tensor) -> tuple[Tensor, Tensor]:
+        """One row and one column for each element, by indices `(batch,)`."""
+        x, y = (widen(one_hot(index, size)) for index, size in zip((row, column), self.shape, strict=True))
+        return self.exact_products(x, y)[::-1]
+
+    def _centre(self, product: Tensor, vectors: Tensor) -> Tensor:
+        """Turn a product with the payoffs as given into one with A."""
+        offset = self.extent.offset.to(product.dtype).reshape(-1, *[1] * (product.ndim - 1))
+        return product - offset * vectors.sum(-1, keepdim=True)
