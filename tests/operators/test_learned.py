@@ -119,6 +119,14 @@ def test_a_batch_of_contexts_is_a_batch_of_problems(kind, dtype):
     assert residual.abs().max() < (1e-3 if dtype == torch.float32 else 1e-6)
 
 
+def test_contexts_from_inference_mode_cost_no_more_calls():
+    operator, calls = make(MonotoneNetwork, context_size=2), []
+    for mode in (torch.no_grad, torch.inference_mode):
+        with mode():
+            calls.append(torchpp.solve(torchpp.Inclusion(operator.given(torch.ones(2)))).operator_calls)
+    assert calls[0] == calls[1]
+
+
 @kinds
 def test_copies_and_saved_weights_give_the_same_map(kind):
     operator, other, z = make(kind), make(kind), normal(3)

@@ -86,6 +86,11 @@ def test_batch_and_dtype_come_from_the_sets():
     torch.testing.assert_close(solution.point, torch.tensor([[1.0, 4], [3, 3]]), atol=1e-3, rtol=0)
 
 
+def test_python_numbers_in_an_anchor_adopt_the_dtype_of_its_tensors():
+    solution = solve(Game(duopoly(), [(), ()]), (0.0, torch.tensor(1.0)))
+    torch.testing.assert_close(solution.point, torch.tensor([3.0, 3.0]), atol=1e-3, rtol=0)
+
+
 def test_operator_is_each_players_own_gradient_and_has_two_derivatives():
     def operator(z, a):
         return Game([lambda x, y: a * x * x * y, lambda x, y: (x * y).exp()], [(), ()])(z)

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torchpp._problems.game_task import GameTask, split_strategies
 from torchpp._problems.inclusion import Inclusion
 from torchpp._problems.inclusion_task import InclusionTask
-from torchpp._problems.inputs import as_real_tensor, solving_model
+from torchpp._problems.inputs import as_real_tensor, solving_model, tensors_in
 from torchpp._problems.players import Entry, Players
 from torchpp._problems.task import Problem
 from torchpp.operators._autograd import check_loss, differentiate, partials
@@ -142,7 +142,7 @@ class Game(Problem):
         """Put each player's default where a point given player by player has None."""
         if not self._is_per_player(point) or all(entry is not None for entry in point):
             return point
-        like = solving_model([*F._given_tensors(), *(entry for entry in point if isinstance(entry, Tensor))])
+        like = solving_model([*F._given_tensors(), *tensors_in(point)])
         return tuple(
             player.default_anchor(shape, like) if entry is None else entry
             for player, shape, entry in zip(self.players.each, F.shapes, point, strict=True)

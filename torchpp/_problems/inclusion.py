@@ -8,7 +8,14 @@ import torch
 from torch import Tensor
 
 from torchpp._problems.inclusion_task import InclusionTask
-from torchpp._problems.inputs import batch_of, broadcast_batches, flatten_point, read_point, solving_model
+from torchpp._problems.inputs import (
+    batch_of,
+    broadcast_batches,
+    flatten_point,
+    read_point,
+    solving_model,
+    tensors_in,
+)
 from torchpp._problems.task import Problem
 from torchpp.operators._base import Operator, as_operator
 from torchpp.sets._base import ConvexSet, ProximalTerm
@@ -91,7 +98,7 @@ class Inclusion(Problem):
             )
         if len({point.shape[-1] for point in points}) > 1:
             raise ValueError(f"anchor and start differ in length: {[point.shape[-1] for point in points]}.")
-        like = solving_model(itertools.chain(self._given_tensors(), points))
+        like = solving_model(itertools.chain(self._given_tensors(), tensors_in(anchor, start), points))
         named = {"F": self.F, "B": self.B, "domain": self.domain}
         terms = {name: part.batch_shape for name, part in named.items() if isinstance(part, Storage)}
         batch = broadcast_batches(anchor=batch_of(x0), start=batch_of(first), **terms)

@@ -50,6 +50,12 @@ def solving_model(tensors: Iterable[Tensor]) -> Tensor:
     return torch.empty(0, dtype=torch.float64)
 
 
+def tensors_in(*points: object) -> list[Tensor]:
+    """The tensors among points, or among their parts. Unlike Python numbers, they tell a dtype."""
+    entries = (point if isinstance(point, tuple | list) else [point] for point in points)
+    return [entry for group in entries for entry in group if isinstance(entry, Tensor)]
+
+
 def broadcast_batches(**shapes: Sequence[int]) -> torch.Size:
     try:
         batch = torch.broadcast_shapes(*shapes.values())

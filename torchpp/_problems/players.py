@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Sequence
+from numbers import Integral
 from typing import TypeAlias, TypeVar
 
 import torch
@@ -35,7 +36,7 @@ class Player(nn.Module):
                 self._adopt(entry, None)
             case (nn.Module() as module, ProximalTerm() as term) if not isinstance(module, ProximalTerm):
                 self._adopt(module, term)
-            case int() | tuple() if isinstance(entry, int) or all(isinstance(size, int) for size in entry):
+            case Integral() | () | (Integral(), *_):
                 self.module, self.term, self.shape = None, None, as_shape(entry, name)  # type: ignore[arg-type]
             case _:
                 raise TypeError(
