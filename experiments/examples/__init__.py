@@ -1,0 +1,1 @@
+"""Worked problems. Run one as `python -m experiments.examples.NAME`."""
