@@ -48,7 +48,7 @@ class ProximalPoint(Outer[_Inner]):
         beta: As for `Tseng`.
         sigma: The relative error allowed, in [0, 1). By default 0.9, or 0 with `resolvent`.
         step_length: λ: a positive number, or a function of k that stays away from 0. By default it is about
-            five short steps.
+            five of `Tseng`'s steps.
         resolvent: `resolvent(centre, step)` returns (I + step·(F + B))⁻¹ centre exactly. `centre` has shape
             `(..., d)` and `step` has shape `(..., 1)`.
         inner: `inner(centre, step)` returns `(y, v, epsilon)` with v in the ε-enlargement of F + B at y.
@@ -97,7 +97,7 @@ class ProximalPoint(Outer[_Inner]):
         return _Inner(task.anchor, pace, torch.zeros_like(pace.step, dtype=torch.int64))
 
     def _try(self, task: Task, centre: Tensor, state: OuterState[_Inner]) -> tuple[Trial, _Inner]:
-        step = 5 * task.short_step()
+        step = 5 * state.inner.pace.step
         if self.step_length is not None:
             step = torch.full_like(step, value_at(self.step_length, state.k, "step_length", positive=True))
         if not self._built_in:
