@@ -95,6 +95,18 @@ def test_equations_that_depend_on_each_other_up_to_float32_rounding_count_once()
     assert_close(Polyhedron(torch.cat((rows, -rows)), torch.cat((limits, -limits))).project(z), expected)
 
 
+@pytest.mark.parametrize("seed", [1, 4])
+def test_rounding_a_redundant_equation_to_float32_hardly_moves_the_projection(seed):
+    rng = np.random.default_rng(seed)
+    E = rng.normal(size=(4, 20))
+    E, A, inside = np.r_[E, E[:1] + E[1:2]], rng.normal(size=(24, 20)), rng.normal(size=20)
+    b, z = A @ inside + rng.random(24) * (rng.random(24) < 0.5), torch.tensor(rng.normal(size=(6, 20)))
+    below, above = (rng.choice([0, 1, np.inf, np.inf], 20) for _ in range(2))
+    data = {"A": A, "b": b, "A_eq": E, "b_eq": E @ inside, "lower": inside - below, "upper": inside + above}
+    rounded = {name: torch.tensor(value).float() for name, value in data.items()}
+    assert_close(Polyhedron(**rounded).project(z), Polyhedron(**data).project(z), atol=1e-5, rtol=0)
+
+
 def test_the_river_basin_equilibrium_is_a_fixed_point():
     shared = Polyhedron([[3.25, 1.25, 4.125], [2.2915, 1.5625, 2.8125]], [100, 100])
     feasible = intersect(Product(NonNegative(1), NonNegative(1), NonNegative(1)), shared)

@@ -76,6 +76,8 @@ class _Search:
                 multipliers = face.decompose(self.z - x)[0]
             else:
                 hint = hint.where(active, 0)
+                # A huge hint would magnify the rounding in dependent rows into a false proof.
+                hint = hint.where(_size(hint) < 100 * _size(self.z - x), 0)
                 multipliers = hint + face.decompose(self.z - x - self.constraints.combine(hint))[0]
             pulling = (multipliers < 0) & ~self.equal
             found = ~failed & ~(violated | pulling).any(-1, keepdim=True)
@@ -127,7 +129,9 @@ class _Search:
 
             # A constraint that the active ones imply may be violated by their rounding.
             blur = ((rates.abs() + entering) * size.where(active | entering, 0)).norm(dim=-1, keepdim=True)
-            stuck = to_release.isinf() & (spread < 100) & (violation <= dependent * blur)
+            # Where they magnify it too much, `find_face` adds a margin instead.
+            mild = spread < max(100, 1e-9 / dependent)
+            stuck = to_release.isinf() & mild & (violation <= dependent * blur)
             implied = blocked & (multiplier == 0) & (stuck | (violation <= 4 * self.eps * blur / spread))
             excused = torch.where(entering & implied, 2 * violation, excused)
             moving = ~(done | implied)
