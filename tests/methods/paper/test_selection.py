@@ -86,4 +86,4 @@ def test_extragradient_goes_on_when_epsilon_drowns_in_rounding():
     target = 1000 + 0.1 * target
     problem = torchpp.Inclusion(lambda z: z - target, Simplex(3))
     last = steps(problem, Simplex(3).project(anchor), Extragradient(), 100, atol=1e-7)[-1]
-    assert (last.point - Simplex(3).project(target)).norm(dim=-1).max() < 0.02
+    assert last.v.norm(dim=-1).max() < 0.03

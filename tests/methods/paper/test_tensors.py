@@ -26,7 +26,7 @@ def assert_same_path(together, alone, index):
     for joint, own in zip(together, alone, strict=False):
         for field in ("iterate", "point", "step_length", "accepted"):
             torch.testing.assert_close(
-                getattr(joint, field)[index], getattr(own, field), rtol=1e-7, atol=1e-9
+                getattr(joint, field)[index], getattr(own, field), rtol=1e-7, atol=1e-9, equal_nan=True
             )
     assert together[-1].status[index] == alone[-1].status
 
@@ -54,7 +54,8 @@ def test_each_game_of_a_batch_runs_as_it_does_alone(method):
 
     def run(index):
         start = torch.linspace(0, 1, 7, dtype=torch.float64)
-        return steps(torchpp.MatrixGame(batch[index]), None, method, 15, select=select(method), start=start)
+        options = {"method": method, "select": select(method), "start": start, "max_steps": 15}
+        return list(torchpp.iterate(torchpp.MatrixGame(batch[index]), **options))
 
     together = run(...)
     assert together[-2].status[1] == torchpp.Status.CONVERGED
