@@ -81,7 +81,7 @@ def solve(
             )
         if callback is not None:
             callbacks.append(callback)
-        for _ in run.checks():
+        for _ in run.checks(watched=bool(callbacks)):
             if callbacks:
                 report = run.report()
                 if any(_asks_to_stop(each(report)) for each in callbacks):

@@ -62,7 +62,7 @@ class Ledger:
         """The status that the certificate earns, or else `ending`."""
         grade = self._stopping.grade(best, best.distance_bound, anchor)
         over = ending != Status.RUNNING
-        done = grade.at_rounding & grade.near
+        done = grade.at_rounding & grade.near & (grade.solved | (ending != Status.DIVERGED))
         if wait is not None:
             done = done & (over | ~wait)
         gave_up = over & (ending != Status.INVALID_STEP)

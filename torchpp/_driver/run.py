@@ -20,6 +20,8 @@ from torchpp._problems.task import Certificate, Claim, Problem, Task
 from torchpp._status import Status
 from torchpp.methods._base import Goal, Method
 
+_BLOCKS_UNCHECKED = 4
+
 
 @contextmanager
 def _plain_arithmetic() -> Iterator[None]:
@@ -72,19 +74,19 @@ class Run:
         opening = self._certify(task, claim)
         self._ledger = Ledger(task, stopping, opening, self._audit.inspect(opening, repeat=True))
 
-        goal = Goal(stopping.nearest, stopping.relative(opening.scale, task.anchor.dtype))
+        goal = Goal(stopping.nearest, stopping.relative(opening.scale, task.anchor.dtype), stopping.atol)
         self._part = self.method._prepare(task, goal)
         self._index = torch.arange(len(task.anchor), device=task.anchor.device)
         self._state = self.method._init(self._part, goal)
         self._apply_limits()
 
-    def checks(self, every_step: bool = False) -> Iterator[None]:
+    def checks(self, every_step: bool = False, watched: bool = True) -> Iterator[None]:
         """Pause at each check, until every element has ended."""
         yield
         while self._running():
             # Checks are dense at first, so that a short solve stops promptly and has a curve to show.
             block = 1 if every_step else min(1 + self.steps // 10, self.method._max_block)
-            self._advance(min(block, self.max_steps - self.steps))
+            self._advance(min(block, self.max_steps - self.steps), watched)
             yield
 
     def _running(self) -> bool:
@@ -95,19 +97,26 @@ class Run:
         return time.monotonic() - self._began >= (math.inf if limit is None else limit)
 
     @_plain_arithmetic()
-    def _advance(self, block: int) -> None:
+    def _advance(self, block: int, watched: bool) -> None:
         self._drop_finished()
-        self._state = self.method._plan(self._part, self._state)
-        for _ in range(block):
-            self._state = self.method._step(self._part, self._state)
-            self.steps += 1
-            if self._out_of_time():
+        for _ in range(1 if watched else _BLOCKS_UNCHECKED):
+            self._take_steps(block)
+            at_limit = self.steps + block > self.max_steps or self._out_of_time()
+            if watched or at_limit or self.method._may_end(self._part, self._state):
                 break
         self._state, progress = self.method._review(self._part, self._state)
         certificate = self._certify(self._part, progress.claim)
         self._ledger.record(self._index, certificate, progress, self._audit.inspect(certificate))
         self.notice = progress.notice or self.notice
         self._apply_limits()
+
+    def _take_steps(self, block: int) -> None:
+        self._state = self.method._plan(self._part, self._state)
+        for _ in range(block):
+            self._state = self.method._step(self._part, self._state)
+            self.steps += 1
+            if self._out_of_time():
+                break
 
     def _certify(self, task: Task, claim: Claim) -> Certificate:
         certificate = task.certify(claim)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -36,10 +36,12 @@ class Gauge(NamedTuple):
     point: Tensor
     size: Tensor
     slope: Tensor
+    scale: Tensor
+    """The size, or 1 where that is zero."""
 
-    @property
-    def scale(self) -> Tensor:
-        return self.size.where(self.size > 0, 1.0)
+    @classmethod
+    def of(cls, point: Tensor, size: Tensor, slope: Tensor) -> Self:
+        return cls(point, size, slope, size.where(size > 0, 1.0))
 
 
 @dataclass(frozen=True)
@@ -108,7 +110,7 @@ class InclusionTask(Task):
             rate = (norm(self.operator(other) - force) / apart).nan_to_num(0.0, 0.0)
             # Over a move that the set has cut down to rounding, the rate is noise.
             slope = slope.maximum(rate.where(apart > 64 * torch.finfo(near.dtype).eps * reach, 0.0))
-        return Gauge(near, size.maximum(slope * reach), slope)
+        return Gauge.of(near, size.maximum(slope * reach), slope)
 
     @cached_property
     def _gauges(self) -> list[Gauge]:
@@ -121,6 +123,8 @@ class InclusionTask(Task):
 
     def remeasure(self, y: Tensor, wanted: Tensor) -> bool:
         """F may be far steeper at the anchor than at the answer, and would make any residual look small."""
+        if not wanted.any():
+            return False
         first, current = self._gauges
         wanted = wanted & (norm(y - current.point) > 0.05 * norm(y).clamp(min=1))
         if not wanted.any():
@@ -128,7 +132,7 @@ class InclusionTask(Task):
         local = self._measure(y.where(wanted, current.point), (1, -1))
         lowered = local.size.clamp(torch.finfo(y.dtype).eps * first.size, first.size)
         size = lowered.where(first.size > 0, local.size).where(local.size > 0, current.size)
-        self._gauges[1] = choose(wanted, local._replace(size=size), current)
+        self._gauges[1] = choose(wanted, Gauge.of(local.point, size, local.slope), current)
         return True
 
     def short_step(self) -> Tensor:

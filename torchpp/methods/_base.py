@@ -14,6 +14,8 @@ class Goal(NamedTuple):
     nearest: bool
     tol: Tensor
     """The tolerance as a fraction of the problem's scale."""
+    atol: float | None = None
+    """The tolerance in the problem's units, if the user gave it so."""
 
 
 class Progress(NamedTuple):
@@ -58,6 +60,10 @@ class Method(ABC, Generic[State]):
     @abstractmethod
     def _step(self, task: Task, state: State) -> State:
         """One step, with no host sync."""
+
+    def _may_end(self, task: Task, state: State) -> bool:
+        """False if a check now would end no element. The driver then skips it, unless someone is watching."""
+        return True
 
     @abstractmethod
     def _review(self, task: Task, state: State) -> tuple[State, Progress]:

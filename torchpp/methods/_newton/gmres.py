@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from torchpp._batch import dot, norm
+from torchpp._batch import dot
+from torchpp.methods._newton.normal_map import length
 
 
 class Krylov(NamedTuple):
@@ -25,7 +26,7 @@ def gmres(multiply: Callable[[Tensor], Tensor], right: Tensor, goal: Tensor, lim
     """
     batch, dimension = right.shape
     tiny = torch.finfo(right.dtype).tiny
-    size = norm(right)
+    size = length(right)
     basis = right.new_empty(limit + 1, batch, dimension).transpose(0, 1)
     hessenberg = right.new_zeros(batch, limit, limit + 1)
     # The residual is 1/‖null‖, where null starts with 1 and is orthogonal to the Hessenberg's columns.

@@ -1,4 +1,4 @@
-"""The Newton system ((J + ρ)P + (I − P)/γ)·s = −r, where J and P are the Jacobians of F and the resolvent."""
+"""The Newton system ((J + ρ)P + (I − P)/γ)·s = −r, and what is kept of J from one step to the next."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,12 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpp._batch import dot, norm, times
+from torchpp._batch import times
 from torchpp._problems.inclusion_task import InclusionTask
-from torchpp._problems.task import CallCounter
-from torchpp.methods._newton.derivatives import NotDifferentiableError, Tape
 from torchpp.methods._newton.gmres import gmres
-from torchpp.methods._newton.normal_map import Point, evaluate, evaluate_on_tape
+from torchpp.methods._newton.normal_map import Point, length
+from torchpp.methods._newton.products import OperatorJacobian, ResolventJacobian
+from torchpp.methods._newton.tape import Tape
 
 _BASIS_ENTRIES = 2**26
 _MOST_PRODUCTS = 200
@@ -24,178 +24,171 @@ class System(NamedTuple):
     point: Point
     gamma: Tensor
     pull: Tensor
-    """ρ."""
+    """The coefficient of y in the residual, beside v."""
     residual: Tensor
     """Zero for an element that needs no direction."""
     goal: Tensor
     """The fraction of the residual that may be left."""
 
 
-class LinearModel:
-    """What is known of F's derivative. All elements share one way of getting it, as they share each call.
+class Outlook(NamedTuple):
+    """What the host knows about the whole batch."""
 
-    GMRES comes first. Once it has cost a good part of what a dense J would, J is formed, and then kept up to
-    date by secant updates. While it predicts F well a direction costs no call; when it does not, it
-    preconditions GMRES until that has again cost enough to form J anew.
+    taped: bool
+    """Whether the last evaluation was at the system's point."""
+    trusted: bool
+    """Whether a dense J has been predicting F well."""
+    suspect: bool
+    """Whether a proximal step has failed, which a wrong derivative would explain."""
+    digits: float
+    """How many digits the residual has yet to lose."""
+
+
+class LinearModel:
+    """All elements share one way of solving, as they share each call.
+
+    GMRES comes first. If at its rate it would cost about as many calls as a dense J, that is formed, and then
+    kept up to date by secant updates. While it predicts F well a direction costs no call. When it does not,
+    it preconditions GMRES, until forming it anew is again the cheaper way.
     """
 
     def __init__(self, task: InclusionTask) -> None:
         self._task = task
         batch, dimension = task.anchor.shape
+        self._dimension = dimension
         self._limit = min(dimension, _MOST_PRODUCTS, max(_BASIS_ENTRIES // (batch * dimension), 10))
-        fits = dimension <= _DENSE_DIMENSION and batch * dimension**2 <= _DENSE_ENTRIES
         self._tiny = dimension <= _TINY_DIMENSION
-        self._rent = 0 if self._tiny else dimension // RENT if fits else None
-        self._spent = 0
-        self._differentiable = True
-        self._verified = False
+        self._fits = self._tiny or (dimension <= _DENSE_DIMENSION and batch * dimension**2 <= _DENSE_ENTRIES)
+        self._autograd, self._verified, self._maybe_diagonal = True, False, True
         self._tape: Tape | None = None
-        self._jacobian: Tensor | None = None
+        self._dense: Tensor | None = None
+        self._products = 0
+        """Since J was last formed."""
+        self._digits: float | None = None
+        """Those that were left then."""
 
     def evaluate(self, u: Tensor, gamma: Tensor) -> Point:
-        """The point at u, with F's graph kept in case the next direction starts there."""
-        self._tape = None
-        if not self._differentiable or self._jacobian is not None:
-            return evaluate(self._task, u, gamma)
-        point, self._tape = evaluate_on_tape(self._task, u, gamma)
-        return point
+        """The point at u, with F's graph kept if the next direction is likely to need it."""
+        task, self._tape = self._task, None
+        if not self._autograd or self._dense is not None:
+            return Point.at(task, u, gamma)
+        y = task.resolvent(u, gamma)
+        self._tape = Tape(task.operator, y, task.calls)
+        return Point(y, self._tape.value, (u - y) / gamma, gamma)
 
-    def learn(self, old: Point, new: Point) -> Tensor | None:
-        """Broyden's update of a dense J. Returns the error of its prediction of F."""
-        if self._jacobian is None:
+    def learn(self, move: Tensor, change: Tensor, noise: Tensor) -> Tensor | None:
+        """Broyden's update of a dense J. Returns the error with which it predicted the change in F."""
+        if self._dense is None:
             return None
-        move = new.y - old.y
-        miss = new.force - old.force - times(self._jacobian, move)
-        error = norm(miss)
+        miss = change - times(self._dense, move)
         # A miss within rounding teaches nothing, and divided by a short move would spoil J.
-        telling = (error > 4 * self._task.rounding(norm(new.y))) & error.isfinite()
-        weight = (move / dot(move, move)).nan_to_num(0.0, 0.0, 0.0)
-        self._jacobian = self._jacobian.baddbmm(miss.where(telling, 0.0).unsqueeze(-1), weight.unsqueeze(-2))
-        return error.where(telling, 0.0)
+        error = length(miss).nan_to_num(0.0, 0.0)
+        telling = error > noise
+        weight = (move / length(move).square()).nan_to_num(0.0, 0.0, 0.0)
+        self._dense.baddbmm_(miss.where(telling, 0.0).unsqueeze(-1), weight.unsqueeze(-2))
+        return error * telling
 
-    def solve(self, system: System, *, taped: bool, trusted: bool, suspect: bool) -> tuple[Tensor, Tensor]:
-        """The direction s, and the fraction of the residual that it leaves.
+    def solve(self, system: System, outlook: Outlook) -> tuple[Tensor, Tensor]:
+        """The direction s, and the fraction of the residual that it leaves."""
+        task, point, gamma = self._task, system.point, system.gamma
+        resolvent = ResolventJacobian(task, point.unknown(gamma), gamma, maybe_diagonal=self._maybe_diagonal)
+        self._maybe_diagonal = resolvent.diagonal is not None
+        operator = OperatorJacobian(
+            task, point, self._tape if outlook.taped else None, autograd=self._autograd
+        )
+        if outlook.suspect and not self._verified:
+            self._verified = True
+            operator.verify(resolvent.times(gamma * system.residual), 1 / gamma)
+        if not operator.autograd:
+            self._dense = None
+        trusted = outlook.trusted and self._dense is not None
+        if not trusted and operator.autograd and self._dense_is_cheaper(outlook.digits):
+            self._dense, self._products, self._digits = operator.matrix(), 0, outlook.digits
+            trusted = True
+        if self._dense is None:
+            answer = self._iterate(system, resolvent, operator)
+        elif trusted:
+            answer = (
+                _inverse(system, self._dense, resolvent)(-gamma * system.residual),
+                torch.zeros_like(gamma),
+            )
+        else:
+            answer = self._iterate_and_learn(system, resolvent, operator, self._dense)
+        self._autograd = operator.autograd
+        return answer
 
-        Args:
-            system: What to solve.
-            taped: Whether the last evaluation was at the system's point.
-            trusted: Whether a dense J has been predicting well.
-            suspect: Whether a direction has failed, which a wrong derivative would explain.
-        """
-        if not taped:
-            self._tape = None
-        if self._differentiable:
-            try:
-                return self._solve_by_autograd(system, trusted, suspect)
-            except NotDifferentiableError:
-                self._differentiable, self._tape, self._jacobian = False, None, None
-        return self._iterate(system, lambda s: self._differences(system, s), self._limit)
+    def _dense_is_cheaper(self, digits: float) -> bool:
+        if self._digits is None:
+            self._digits = digits
+        if self._tiny or not self._fits:
+            return self._tiny
+        if self._products < self._dimension / (K.first if self._dense is None else 2):
+            return False
+        return self._products * digits > K.rent * self._dimension * (self._digits - digits)
 
-    def _solve_by_autograd(self, system: System, trusted: bool, suspect: bool) -> tuple[Tensor, Tensor]:
-        task, gamma = self._task, system.gamma
-        resolvent = None
-        if task.B is not None:
-            resolvent = Tape(lambda u: task.resolvent(u, gamma), system.point.unknown(gamma), CallCounter())
-
-        def products(s: Tensor) -> tuple[Tensor, Tensor]:
-            dy = s if resolvent is None else resolvent.times(s)
-            return dy, self._tape_at(system).times(dy) if task.has_operator() else torch.zeros_like(dy)
-
-        if suspect and not self._verified:
-            self._verify(system, products)
-        due = self._rent is not None and self._spent >= self._rent
-        if due and not (trusted and self._jacobian is not None):
-            self._jacobian, self._spent, trusted = self._dense(system), 0, True
-        limit = self._limit if self._rent is None else min(self._limit, max(self._rent - self._spent, 4))
-        if self._jacobian is None:
-            return self._iterate(system, products, limit)
-        invert = self._factorise(system, self._jacobian, resolvent)
-        if trusted:
-            return invert(-gamma * system.residual), torch.zeros_like(gamma)
-        return self._iterate_and_learn(system, products, invert, limit)
-
-    def _tape_at(self, system: System) -> Tape:
-        if self._tape is None:
-            self._tape = Tape(self._task.operator, system.point.y, self._task.calls)
-        return self._tape
-
-    def _dense(self, system: System) -> Tensor:
-        if self._task.has_operator():
-            return self._tape_at(system).matrix()
-        return torch.diag_embed(torch.zeros_like(system.residual))
-
-    def _factorise(
-        self, system: System, jacobian: Tensor, resolvent: Tape | None
-    ) -> Callable[[Tensor], Tensor]:
-        """The inverse of γ times the dense Newton matrix."""
-        matrix = jacobian * system.gamma.unsqueeze(-1)
-        matrix.diagonal(dim1=-2, dim2=-1).add_(system.gamma * system.pull)
-        if resolvent is not None:
-            projector = resolvent.matrix()
-            # I − P is formed first, so that a small γρ is not rounded away beside 1.
-            rest = -projector
-            rest.diagonal(dim1=-2, dim2=-1).add_(1)
-            matrix = rest.baddbmm_(matrix, projector)
-        factors, pivots, _ = torch.linalg.lu_factor_ex(matrix)
-        return lambda right: torch.linalg.lu_solve(factors, pivots, right.unsqueeze(-1)).squeeze(-1)
+    def _budget(self) -> int:
+        """The most products for one direction. Where J can be formed, pause to weigh that."""
+        if self._fits and self._autograd:
+            return min(self._limit, max(self._dimension // 6, self._products // 2, 6))
+        return self._limit
 
     def _iterate(
-        self, system: System, products: Callable[[Tensor], tuple[Tensor, Tensor]], limit: int
+        self, system: System, resolvent: ResolventJacobian, operator: OperatorJacobian
     ) -> tuple[Tensor, Tensor]:
         def multiply(s: Tensor) -> Tensor:
-            self._spent += 1
-            dy, change = products(s)
-            return (s - dy).addcmul_(system.gamma, change.addcmul(system.pull, dy))
+            self._products += 1
+            move = resolvent.times(s)
+            return _combine(system, s, move, operator.times(move))
 
-        krylov = gmres(multiply, -system.gamma * system.residual, system.goal, limit)
+        krylov = gmres(multiply, -system.gamma * system.residual, system.goal, self._budget())
         return krylov.solution, krylov.left
 
     def _iterate_and_learn(
-        self,
-        system: System,
-        products: Callable[[Tensor], tuple[Tensor, Tensor]],
-        invert: Callable[[Tensor], Tensor],
-        limit: int,
+        self, system: System, resolvent: ResolventJacobian, operator: OperatorJacobian, dense: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """Preconditioned GMRES. J is then made to agree with every product that it took."""
+        """Preconditioned GMRES. The dense J is then made to agree with every product that it took."""
+        invert = _inverse(system, dense, resolvent)
         tried: list[tuple[Tensor, Tensor, Tensor]] = []
 
         def multiply(vector: Tensor) -> Tensor:
-            self._spent += 1
+            self._products += 1
             s = invert(vector).nan_to_num(0.0, 0.0, 0.0)
-            dy, change = products(s)
-            tried.append((s, dy, change))
-            return (s - dy).addcmul_(system.gamma, change.addcmul(system.pull, dy))
+            move = resolvent.times(s)
+            tried.append((s, move, operator.times(move)))
+            return _combine(system, *tried[-1])
 
-        krylov = gmres(multiply, -system.gamma * system.residual, system.goal, limit)
+        krylov = gmres(multiply, -system.gamma * system.residual, system.goal, self._budget())
         steps, moves, changes = (torch.stack(vectors, 1) for vectors in zip(*tried, strict=True))
-        assert self._jacobian is not None
-        lengths = norm(moves).clamp(min=torch.finfo(moves.dtype).tiny)
-        moves, changes = moves / lengths, changes / lengths
+        sizes = length(moves).clamp(min=torch.finfo(moves.dtype).tiny)
+        moves, changes = moves / sizes, changes / sizes
         gram = moves @ moves.mT
         gram.diagonal(dim1=-2, dim2=-1).add_(torch.finfo(moves.dtype).eps ** 0.5)
         weights = torch.linalg.solve_ex(gram, moves).result.nan_to_num(0.0, 0.0, 0.0)
-        self._jacobian = self._jacobian.baddbmm(changes.mT - self._jacobian @ moves.mT, weights)
+        dense.baddbmm_(changes.mT - dense @ moves.mT, weights)
         return (krylov.weights @ steps).squeeze(1), krylov.left
 
-    def _differences(self, system: System, s: Tensor) -> tuple[Tensor, Tensor]:
-        """P·s and J·P·s by central differences in u, so that F is still called only inside the set."""
-        u = system.point.unknown(system.gamma)
-        width = torch.finfo(s.dtype).eps ** (1 / 3) * norm(system.point.y).clamp(min=1)
-        ahead, behind = (evaluate(self._task, u + side * width * s, system.gamma) for side in (1, -1))
-        change = ((ahead.force - behind.force) / (2 * width)).nan_to_num(0.0, 0.0, 0.0)
-        return s if self._task.B is None else (ahead.y - behind.y) / (2 * width), change
 
-    def _verify(self, system: System, products: Callable[[Tensor], tuple[Tensor, Tensor]]) -> None:
-        """Catch an operator with a detached part, whose Jacobian autograd gets wrong without an error."""
-        self._verified = True
-        s = (system.residual / norm(system.residual)).nan_to_num(0.0, 0.0, 0.0)
-        (dy, change), (true_dy, true_change) = products(s), self._differences(system, s)
-        # At a kink of the resolvent the two differ for a good reason.
-        smooth = norm(dy - true_dy) < 1e-2 * norm(dy)
-        size = norm(true_change) + 0.01 / system.gamma
-        if (smooth & (norm(change - true_change) > 0.3 * size)).any():
-            raise NotDifferentiableError
+def _combine(system: System, s: Tensor, move: Tensor, change: Tensor) -> Tensor:
+    """γ times the Newton matrix times s, from Ps and JPs."""
+    return (s - move).addcmul_(system.gamma, change.addcmul(system.pull, move))
 
 
-RENT = 4
+def _inverse(system: System, dense: Tensor, resolvent: ResolventJacobian) -> Callable[[Tensor], Tensor]:
+    """The inverse of γ times the Newton matrix. I − P is formed first, or a small γρ would be rounded away."""
+    gamma, diagonal = system.gamma, resolvent.diagonal
+    if diagonal is not None:
+        weights = gamma * diagonal
+        matrix = dense * weights.unsqueeze(-2)
+        matrix.diagonal(dim1=-2, dim2=-1).add_((1 - diagonal).addcmul_(weights, system.pull))
+    else:
+        projector = resolvent.matrix()
+        shifted = dense * gamma.unsqueeze(-1)
+        shifted.diagonal(dim1=-2, dim2=-1).add_(gamma * system.pull)
+        matrix = -projector
+        matrix.diagonal(dim1=-2, dim2=-1).add_(1)
+        matrix.baddbmm_(shifted, projector)
+    factors, pivots, _ = torch.linalg.lu_factor_ex(matrix)
+    return lambda right: torch.linalg.lu_solve(factors, pivots, right.unsqueeze(-1)).squeeze(-1)
+
+
+from torchpp.methods._newton.knobs import K

@@ -1,60 +1,49 @@
-"""The method: damped Newton steps on v + τ(y − x₀) + ρ(y − w) = 0."""
+"""The method: a direction, a trial along it, and what follows from the trial."""
 
+import math
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchpp._batch import choose, dot, norm
+from torchpp._batch import choose
 from torchpp._problems.inclusion_task import InclusionTask
 from torchpp._problems.task import Claim, Task, Triple
 from torchpp._status import Status
 from torchpp.methods._base import Goal, Method, Progress
-from torchpp.methods._newton.linear_model import LinearModel, System
-from torchpp.methods._newton.normal_map import Point, evaluate
+from torchpp.methods._newton.knobs import K
+from torchpp.methods._newton.linear_model import LinearModel, Outlook, System
+from torchpp.methods._newton.normal_map import Point, length
 from torchpp.methods._newton.path import Path
+from torchpp.methods._newton.proximal import Proximal
 from torchpp.methods._newton.short_steps import Burst
 from torchpp.methods._relative_error import passes_relative_test
 
 
-class K:
-    rho0 = 0.1
-    sigma = 0.7
-    record = 0.5
-    back = 0.3
-    tmin = 0.02
-    eta = 0.1
-    trust = 0.3
-    fast = 0.03
-    slow = 0.5
-    grow = 4.0
-    tries = 12
-    eta_rho = 0.3
-    gam = 1.0
-    mem = 0.0
-    decay = 0.5
-
-
-class _Search(NamedTuple):
-    direction: Tensor
-    length: Tensor
+class _Direction(NamedTuple):
+    vector: Tensor
+    gamma: Tensor
+    before: Tensor
+    """‖r‖ where it begins."""
     left: Tensor
-    """The fraction of the residual that the linear solve left."""
-    wanted: Tensor
-    """Where a new direction is needed."""
+    """The fraction of that which the linear solve left."""
+
+
+class _Lesson(NamedTuple):
+    """What the last trial says about the next direction."""
+
+    shorten: Tensor
+    """Where the old direction is to be tried again, shorter."""
     taped: Tensor
-    """Where the last trial became the current point."""
+    """Where the trial became the current point."""
     trusted: Tensor
+    failed: Tensor
+    stalled: Tensor
     forcing: Tensor
-
-
-class _Proximal(NamedTuple):
-    centre: Tensor
-    damping: Tensor
-    record: Tensor
-    steps: Tensor
-    ceiling: Tensor
+    """The fraction of ‖r‖ that is not worth removing."""
+    slope: Tensor
+    """How steep F has been of late."""
 
 
 class _State(NamedTuple):
@@ -62,22 +51,25 @@ class _State(NamedTuple):
     model: LinearModel
     point: Point
     previous: Tensor
-    gamma: Tensor
-    slope: Tensor
     path: Path
-    proximal: _Proximal
-    search: _Search
+    proximal: Proximal
+    direction: _Direction
+    lesson: _Lesson
     burst: Burst
-    failed: Tensor
-    bursting: bool = False
-    newton: bool = True
+    any_short: bool = False
+    any_newton: bool = True
 
 
 @dataclass(frozen=True)
 class Newton(Method[_State]):
-    """The default for every problem but a matrix game. It needs no step size and no Lipschitz constant."""
+    """The default for an `Inclusion` or a `Game`. It needs no step size and no Lipschitz constant.
 
-    _max_steps: ClassVar[int] = 2_000
+    It takes long proximal steps, and solves each by a semismooth Newton method on autograd's Jacobian
+    products. For the nearest solution it follows the resolvent J_λ(x₀) while λ grows. Where Newton's method
+    stalls it takes Tseng's short steps.
+    """
+
+    _max_steps: ClassVar[int] = 5_000
     _max_block: ClassVar[int] = 1
 
     def _prepare(self, task: Task, goal: Goal) -> Task:
@@ -85,127 +77,91 @@ class Newton(Method[_State]):
 
     def _init(self, task: Task, goal: Goal) -> _State:
         task = _inclusion(task)
-        gamma = task.short_step()
-        model = LinearModel(task)
-        u = task.anchor
+        gamma, model, u = task.short_step(), LinearModel(task), task.anchor
         if task.start is not None:
+            # A forward step finds the constraints that are active at the start.
             u = task.start - gamma * task.operator(task.project_to_domain(task.start)).nan_to_num(
                 0.0, 0.0, 0.0
             )
         point = model.evaluate(u, gamma)
-        good = norm(point.v).isfinite()
-        if not good.all():
+        finite = length(point.v).isfinite()
+        if not finite.all():
+            # An anchor on the boundary may be just where F is undefined.
             inner = task.inner_point()
-            task.remeasure(inner, ~good)
-            point = choose(good, point, evaluate(task, inner, gamma))
-        slope = 0.5 / gamma
-        zero = torch.zeros_like(gamma)
-        pull = 0.1 * slope if goal.nearest else zero
+            task.remeasure(inner, ~finite)
+            point = choose(finite, point, Point.at(task, inner, gamma))
+        slope, zero, no = 0.5 / gamma, torch.zeros_like(gamma), torch.zeros_like(finite)
         damping = K.rho0 * slope
         if task.start is not None:
-            damping = damping.minimum(norm(point.v) / norm(point.y).clamp(min=1))
-        record = norm(point.v + pull * (point.y - task.anchor))
-        yes = zero == 0
-        search = _Search(torch.zeros_like(u), zero, zero, yes, good, yes, zero + K.eta)
-        proximal = _Proximal(point.y, damping, record, zero, zero)
+            damping = damping.minimum(length(point.v) / length(point.y).clamp(min=1))
+        path = Path.begin(damping.maximum(1e-6 * slope) if goal.nearest else zero)
+        size = length(_pulled(task, goal, path, point))
+        proximal = Proximal.around(point, damping.maximum(path.least_damping), size, size)
+        direction = _Direction(torch.zeros_like(u), gamma, size, zero)
+        lesson = _Lesson(no, finite, ~no, no, no, zero + K.eta, slope)
         return _State(
-            goal,
-            model,
-            point,
-            point.y,
-            gamma,
-            slope,
-            Path.begin(pull),
-            proximal,
-            search,
-            Burst.idle(point.y, gamma),
-            ~yes,
+            goal, model, point, point.y, path, proximal, direction, lesson, Burst.idle(point.y, gamma)
         )
 
     def _plan(self, task: Task, state: _State) -> _State:
+        """Solve for the next direction. GMRES has to know when to stop, which takes a sync."""
         task = _inclusion(task)
-        search, point, prox = state.search, state.point, state.proximal
-        short = state.burst.left > 0
-        wanted = search.wanted & ~short
-        flags = torch.cat(
-            [wanted, wanted & ~search.taped, wanted & ~search.trusted, state.failed, short, ~short], -1
+        goal, point, path, lesson = state.goal, state.point, state.path, state.lesson
+        residual = state.proximal.residual(point.y, _pulled(task, goal, path, point))
+        size, bound = length(residual), _bound(task, goal)
+        short = (state.burst.left > 0) | lesson.stalled
+        wanted = ~(short | lesson.shorten) & (size < torch.inf)
+        doubts = torch.cat([~lesson.taped, ~lesson.trusted, lesson.failed], -1) & wanted
+        facts = torch.cat(
+            [wanted, short, ~short, lesson.stalled, doubts, (size / bound).where(wanted, 0.0)], -1
         )
-        needed, untaped, doubted, suspect, bursting, newton = flags.any(0).tolist()
-        state = state._replace(bursting=bursting, newton=newton)
-        if not needed:
-            return state
-        reach = norm(point.y).clamp(min=1)
-        gamma = (K.gam / (state.slope + prox.damping + state.path.pull)).minimum(
-            10 * reach / norm(point.force)
+        needed, any_short, any_newton, stalled, untaped, doubted, suspect, excess = facts.amax(0).tolist()
+        burst = state.burst
+        if stalled:
+            burst = burst.begin(lesson.stalled, point.y, state.direction.gamma)
+        direction = state.direction
+        if needed:
+            pull = state.proximal.damping + path.pull
+            # A longer γ would bury y in the rounding of u = y + γb.
+            longest = 10 * length(point.y).clamp(min=1) / length(point.force)
+            gamma = (K.gam / (lesson.slope + pull)).fmin(longest)
+            accuracy = path.accuracy.where(path.pull > 0, bound) if goal.nearest else bound
+            share = lesson.forcing.fmax(0.3 * accuracy / size).clamp(max=0.5)
+            system = System(point, gamma, pull, residual.where(wanted, 0.0), share)
+            digits = math.log10(1 + excess) + (5 if goal.nearest else 0)
+            vector, left = state.model.solve(system, Outlook(not untaped, not doubted, bool(suspect), digits))
+            direction = choose(
+                wanted, _Direction(vector.nan_to_num(0.0, 0.0, 0.0), gamma, size, left), direction
+            )
+        return state._replace(
+            direction=direction, burst=burst, any_short=bool(any_short), any_newton=bool(any_newton)
         )
-        gamma = gamma.where(wanted, state.gamma)
-        residual = _residuals(task, state, point)[1]
-        size = norm(residual)
-        accuracy = state.path.accuracy.where(state.path.pull > 0, state.goal.tol * task.gauge.scale)
-        goal = search.forcing.maximum(0.2 * accuracy / size).clamp(max=0.5)
-        residual = residual.where(wanted & size.isfinite(), 0.0)
-        system = System(point, gamma, prox.damping + state.path.pull, residual, goal)
-        direction, left = state.model.solve(system, taped=not untaped, trusted=not doubted, suspect=suspect)
-        fresh = search._replace(
-            direction=direction.nan_to_num(0.0, 0.0, 0.0), length=torch.ones_like(left), left=left
-        )
-        return state._replace(gamma=gamma, search=choose(wanted, fresh, search))
 
     def _step(self, task: Task, state: _State) -> _State:
         task = _inclusion(task)
-        before = state
-        if state.newton:
-            state = _newton_step(task, state)
-        if state.bursting:
-            short = before.burst.left > 0
-            burst, point = before.burst.run(task, before.point, before.path.pull)
-            size = norm(point.v + before.path.pull * (point.y - task.anchor))
-            prox = before.proximal._replace(
-                centre=point.y, damping=0.1 / burst.step, record=size, steps=0 * size, ceiling=0 * size
-            )
-            search = before.search._replace(wanted=short, taped=~short, trusted=~short)
-            state = choose(
-                short,
-                before._replace(point=point, proximal=prox, search=search, burst=burst, slope=1 / burst.step),
-                state,
-            )
-        state = state._replace(previous=before.point.y)
+        new = _try_direction(task, state) if state.any_newton else state
+        if state.any_short:
+            short = _take_short_steps(task, state)
+            new = choose(state.burst.left > 0, short, new)
         if state.goal.nearest:
-            point = state.point
-            size = norm(point.v + state.path.pull * (point.y - task.anchor))
-            stuck = state.failed & (size < 16 * task.rounding(norm(point.y)))
-            path, moved = state.path.follow(task, point.y, size, state.goal.tol, stuck)
-            size = norm(point.v + path.pull * (point.y - task.anchor))
-            prox = state.proximal
-            prox = choose(
-                moved,
-                _Proximal(
-                    point.y,
-                    prox.damping.minimum(path.pull).maximum(path.least_damping),
-                    size,
-                    0 * size,
-                    0 * size,
-                ),
-                prox,
-            )
-            state = state._replace(
-                path=path, proximal=prox, search=state.search._replace(wanted=state.search.wanted | moved)
-            )
-        return state
+            new = _follow_path(task, new)
+        return new._replace(previous=state.point.y)
+
+    def _may_end(self, task: Task, state: _State) -> bool:
+        if state.goal.nearest or state.any_short:
+            return True
+        task, point = _inclusion(task), state.point
+        threshold = _bound(task, state.goal).maximum(task.rounding(length(point.y)))
+        return not (length(point.v) > 1.01 * threshold).all()
 
     def _review(self, task: Task, state: _State) -> tuple[_State, Progress]:
         task = _inclusion(task)
         point, pull = state.point, state.path.pull
         triple = Triple.exact(point.y, point.v)
-        status = torch.full_like(pull, Status.RUNNING, dtype=torch.int64)
-        if state.bursting:
-            status = state.burst.verdict(task, point)
-        far = norm(point.y) > norm(task.anchor).clamp(min=1) * torch.finfo(pull.dtype).max ** 0.25
-        status = status.masked_fill(far, Status.DIVERGED).masked_fill(
-            ~norm(triple.v).isfinite(), Status.NOT_FINITE
-        )
-        centre = task.anchor.where(pull > 0, state.proximal.centre)
-        step_length = 1 / pull.where(pull > 0, state.proximal.damping)
+        status = _status(task, state)
+        on_path = pull > 0
+        centre = task.anchor.where(on_path, state.proximal.centre)
+        step_length = 1 / pull.where(on_path, state.proximal.damping)
         progress = Progress(
             Claim(triple, task.distance_to_cut(triple, point.step), step_length=point.step),
             iterate=point.y,
@@ -219,64 +175,93 @@ class Newton(Method[_State]):
         return state, progress
 
 
-def _residuals(task: InclusionTask, state: _State, point: Point) -> tuple[Tensor, Tensor]:
-    outer = point.v.addcmul(state.path.pull, point.y - task.anchor) if state.goal.nearest else point.v
-    return outer, outer.addcmul(state.proximal.damping, point.y - state.proximal.centre)
-
-
-def _newton_step(task: InclusionTask, state: _State) -> _State:
-    point, search, prox, gamma = state.point, state.search, state.proximal, state.gamma
-    t = search.length
-    trial = state.model.evaluate(point.unknown(gamma).addcmul(t, search.direction), gamma)
-    miss = state.model.learn(point, trial)
-    old_outer, old = map(norm, _residuals(task, state, point))
-    outer, new = map(norm, _residuals(task, state, trial))
-    moved, offset = norm(trial.y - point.y), norm(trial.y - prox.centre)
-    secant = (norm(trial.force - point.force) / moved).nan_to_num(0.0, 0.0)
-
-    better = outer < K.record * prox.record
-    accepted = (new < (1 - 1e-2 * t) * old.maximum(prox.ceiling)) | better
-    solved = accepted & (better | (new <= K.sigma * prox.damping * offset))
-    surprise = (new / old - search.left).abs().where(t == 1, 1.0)
-    trusted = search.trusted if miss is None else miss <= K.trust * t * old
-    steps = prox.steps + 1
-    exact = search.left > 0
-    retry = ~accepted & ~trusted & ~exact & search.trusted
-    failed = ~solved & ~retry & ((~accepted & (t * K.back < K.tmin)) | (steps >= K.tries * 2))
-
-    point = choose(accepted, trial, point)
-    outer = outer.where(accepted, old_outer)
-    shrink = torch.where(
-        steps == 1, surprise.clamp(K.fast, K.slow), torch.where(steps <= 3, K.slow, 1.0).to(t)
-    )
-    shrink = shrink.where(search.left < 0.5, 1.0)
-    eps = torch.finfo(t.dtype).eps
-    floor = state.path.least_damping.maximum(0.01 * state.path.pull).clamp(
-        min=torch.finfo(t.dtype).tiny ** 0.9
-    )
-    lower = (prox.damping * shrink).maximum(floor)
-    higher = (K.grow * prox.damping).maximum((old / norm(search.direction)).nan_to_num(0.0, 0.0))
-    restart = solved | failed
-    fresh = _Proximal(
-        point.y, lower.where(solved, higher), outer.minimum(prox.record), 0 * steps, K.mem * outer
-    )
-    ceiling = (prox.ceiling * 0.5).where(accepted, prox.ceiling)
-    prox = choose(restart, fresh, prox._replace(steps=steps, ceiling=ceiling))
-    slope = secant.maximum(K.decay * state.slope).where(accepted, state.slope)
-    stalled = failed & (higher > 4 * state.slope + 4 * state.path.pull)
-    forcing = surprise.maximum(K.eta_rho * prox.damping * moved / old).nan_to_num(1.0).clamp(1e-4, K.eta)
-    search = search._replace(
-        length=t * K.back,
-        wanted=accepted | failed | retry,
-        taped=accepted,
-        trusted=trusted & ~failed,
-        forcing=forcing,
-    )
-    burst = state.burst.begin(stalled, point.y, gamma)
-    return state._replace(point=point, slope=slope, proximal=prox, search=search, burst=burst, failed=failed)
-
-
 def _inclusion(task: Task) -> InclusionTask:
     if not isinstance(task, InclusionTask):
         raise ValueError("Newton solves an Inclusion or a Game. Leave out method to get one that fits.")
     return task
+
+
+def _bound(task: InclusionTask, goal: Goal) -> Tensor:
+    """The ‖v‖ to reach."""
+    return goal.tol * task.gauge.scale if goal.atol is None else torch.full_like(goal.tol, goal.atol)
+
+
+def _pulled(task: InclusionTask, goal: Goal, path: Path, point: Point) -> Tensor:
+    """g = v + τ(y − x₀)."""
+    return point.v.addcmul_(path.pull, point.y - task.anchor) if goal.nearest else point.v
+
+
+def _try_direction(task: InclusionTask, state: _State) -> _State:
+    goal, path, point, direction, lesson = state.goal, state.path, state.point, state.direction, state.lesson
+    trial = state.model.evaluate(point.unknown(direction.gamma) + direction.vector, direction.gamma)
+    proximal, judgement = state.proximal.judge(trial, _pulled(task, goal, path, trial), direction.before)
+    usable, failed = judgement.usable, judgement.failed
+    move, change = (trial.y - point.y).where(usable, 0.0), (trial.force - point.force).where(usable, 0.0)
+    miss = state.model.learn(move, change, 4 * task.rounding(length(point.y)))
+    distance = length(move)
+    slope = (length(change) / distance).nan_to_num(0.0, 0.0).maximum(K.decay * lesson.slope)
+
+    surprise = (judgement.size / direction.before - direction.left).abs().nan_to_num(1.0)
+    stiffness = (direction.before / length(direction.vector)).nan_to_num(0.0, 0.0)
+    # Where the linear solve is what holds the step back, a smaller ρ would only make it harder.
+    damping = proximal.next_damping(judgement, surprise, stiffness)
+    damping = damping.where(direction.left < 0.5, damping.maximum(proximal.damping))
+    damping = damping.maximum(path.least_damping.add(path.pull, alpha=0.01))
+    over = judgement.solved | failed
+    point = choose(over, proximal.best, choose(usable, trial, point))
+    size = length(_pulled(task, goal, path, point))
+    proximal = choose(over, Proximal.around(point, damping, size, size.minimum(proximal.record)), proximal)
+
+    taped = usable & ~failed
+    lesson = _Lesson(
+        shorten=~(usable | failed),
+        taped=taped,
+        trusted=taped if miss is None else taped & (miss <= K.trust * direction.before),
+        failed=failed,
+        stalled=failed & (damping > 2 * slope.minimum(task.gauge.slope) + path.pull),
+        forcing=surprise.fmax(K.eta_rho * proximal.damping * distance / direction.before).clamp(1e-4, K.eta),
+        slope=slope,
+    )
+    direction = direction._replace(vector=direction.vector / 4)
+    return state._replace(point=point, proximal=proximal, direction=direction, lesson=lesson)
+
+
+def _take_short_steps(task: InclusionTask, state: _State) -> _State:
+    burst, point = state.burst.run(task, state.point, state.path.pull)
+    size, no = length(_pulled(task, state.goal, state.path, point)), torch.zeros_like(state.lesson.failed)
+    damping = state.proximal.damping.minimum(1 / burst.step)
+    lesson = _Lesson(no, no, no, state.lesson.failed, no, torch.full_like(size, K.eta), 1 / burst.step)
+    proximal = Proximal.around(point, damping, size, size.minimum(state.proximal.record))
+    return state._replace(point=point, proximal=proximal, lesson=lesson, burst=burst)
+
+
+def _follow_path(task: InclusionTask, state: _State) -> _State:
+    goal, point, lesson = state.goal, state.point, state.lesson
+    size = length(_pulled(task, goal, state.path, point))
+    path, moved = state.path.follow(task, point, size, _bound(task, goal), lesson.failed)
+    size = length(_pulled(task, goal, path, point))
+    damping = state.proximal.damping.minimum(path.pull).maximum(path.least_damping)
+    return state._replace(
+        path=path,
+        proximal=choose(moved, Proximal.around(point, damping, size, size), state.proximal),
+        lesson=lesson._replace(shorten=lesson.shorten & ~moved, stalled=lesson.stalled & ~moved),
+    )
+
+
+def _status(task: InclusionTask, state: _State) -> Tensor:
+    """`Status.RUNNING`, or why the method cannot go on."""
+    goal, point = state.goal, state.point
+    reach, residual = length(point.y), length(point.v)
+    blurred = task.rounding(reach) > 0.01 * task.gauge.scale
+    # The end of the path is set by the operator's size there, not at the anchor.
+    task.remeasure(point.y, blurred | (residual < 1e-2 * task.gauge.scale) if goal.nearest else blurred)
+    rounding = task.rounding(reach)
+    status = torch.full_like(reach, Status.RUNNING, dtype=torch.int64)
+    if state.any_short:
+        status = state.burst.verdict(task, point)
+    if goal.nearest:
+        spent = (state.path.pull == 0) & (residual <= _bound(task, goal).maximum(rounding))
+        status = status.masked_fill(spent, Status.PRECISION_LIMIT)
+    far = reach > length(task.anchor).clamp(min=1) * torch.finfo(reach.dtype).max ** 0.25
+    status = status.masked_fill(far | (rounding > 0.01 * task.gauge.scale), Status.DIVERGED)
+    return status.masked_fill(~residual.isfinite(), Status.NOT_FINITE)

@@ -1,21 +1,27 @@
 """The unknown u = y + γb, with y = (I + γB)⁻¹u. Every u gives an exact triple, and y is inside the set."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
+import torch
 from torch import Tensor
 
+from torchpp._batch import norm
 from torchpp._problems.task import Task
-from torchpp.methods._newton.derivatives import Tape
 
 
 class Point(NamedTuple):
     y: Tensor
-    normal: Tensor
-    """b, an element of B(y)."""
     force: Tensor
     """F(y)."""
+    normal: Tensor
+    """b, an element of B(y)."""
     step: Tensor
     """The γ that b came from, which sizes its rounding error."""
+
+    @classmethod
+    def at(cls, task: Task, u: Tensor, gamma: Tensor) -> Self:
+        y = task.resolvent(u, gamma)
+        return cls(y, task.operator(y), (u - y) / gamma, gamma)
 
     @property
     def v(self) -> Tensor:
@@ -25,12 +31,8 @@ class Point(NamedTuple):
         return self.y.addcmul(gamma, self.normal)
 
 
-def evaluate(task: Task, u: Tensor, gamma: Tensor) -> Point:
-    y = task.resolvent(u, gamma)
-    return Point(y, (u - y) / gamma, task.operator(y), gamma)
-
-
-def evaluate_on_tape(task: Task, u: Tensor, gamma: Tensor) -> tuple[Point, Tape]:
-    y = task.resolvent(u, gamma)
-    tape = Tape(task.operator, y, task.calls)
-    return Point(y, (u - y) / gamma, tape.value, gamma), tape
+def length(vector: Tensor) -> Tensor:
+    """`norm` in one kernel where the dtype has range to spare. On small problems kernels are the cost."""
+    if vector.dtype == torch.float64:
+        return torch.linalg.vector_norm(vector, dim=-1, keepdim=True)
+    return norm(vector)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchpp._batch import choose, norm
 from torchpp._problems.inclusion_task import InclusionTask
 from torchpp._status import Status
-from torchpp.methods._newton.normal_map import Point, evaluate
+from torchpp.methods._newton.normal_map import Point
 
 _SIGMA = 0.9
 _TRIALS_IN_A_STEP = 10
@@ -44,7 +44,7 @@ class Burst(NamedTuple):
             lost = ~norm(force).isfinite()
             x, force = x.where(~lost, point.y), force.where(~lost, point.force)
             u = x - step * force.addcmul(pull, x - task.anchor)
-            trial = evaluate(task, u.where(running, point.y), step)
+            trial = Point.at(task, u.where(running, point.y), step)
             move = trial.y - x
             change = (trial.force - force).addcmul(pull, move)
             size = norm(change)

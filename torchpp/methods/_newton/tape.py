@@ -8,8 +8,6 @@ from torch import Tensor
 
 from torchpp._problems.task import CallCounter
 
-_ROWS_AT_ONCE = 64
-
 
 class NotDifferentiableError(Exception):
     """Autograd cannot give what was asked."""
@@ -29,9 +27,9 @@ class Tape:
             self._output = function(z)
         self.value = self._output.detach()
 
-    @property
-    def recorded(self) -> bool:
-        return self._output.requires_grad
+    def transposed_times(self, vector: Tensor) -> Tensor:
+        self._calls.count += 1
+        return _backward(self._output, self._input, vector).nan_to_num(0.0, 0.0, 0.0)
 
     @cached_property
     def _transposed(self) -> tuple[Tensor, Tensor]:
@@ -47,17 +45,17 @@ class Tape:
         self._calls.count += 1
         return _backward(pulled, cotangent, vector).nan_to_num(0.0, 0.0, 0.0)
 
-    def matrix(self) -> Tensor:
+    def matrix(self, rows_at_once: int) -> Tensor:
         """J, of shape `(batch, d, d)`."""
         batch, dimension = self.value.shape
         units = torch.eye(dimension, dtype=self.value.dtype, device=self.value.device)
         units = units.unsqueeze(1).expand(-1, batch, -1)
-        self._calls.count += dimension
         try:
-            blocks = units.split(_ROWS_AT_ONCE)
+            blocks = units.split(rows_at_once)
             rows = torch.cat([_backward(self._output, self._input, b, is_grads_batched=True) for b in blocks])
         except NotDifferentiableError:
             rows = torch.stack([_backward(self._output, self._input, unit) for unit in units])
+        self._calls.count += dimension
         return rows.transpose(0, 1).nan_to_num(0.0, 0.0, 0.0)
 
 

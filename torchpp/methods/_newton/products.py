@@ -1,0 +1,122 @@
+"""Products with P and J, the Jacobians of the resolvent and of F: by autograd, or else by differences."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchpp._problems.inclusion_task import InclusionTask
+from torchpp._problems.task import CallCounter
+from torchpp.methods._newton.normal_map import Point, length
+from torchpp.methods._newton.tape import NotDifferentiableError, Tape
+
+_ROWS_AT_ONCE = 128
+
+
+def _central(function: Callable[[Tensor], Tensor], z: Tensor, vector: Tensor, width: Tensor) -> Tensor:
+    width = width / length(vector).clamp(min=torch.finfo(z.dtype).eps)
+    change = function(z + width * vector) - function(z - width * vector)
+    return (change / (2 * width)).nan_to_num(0.0, 0.0, 0.0)
+
+
+class ResolventJacobian:
+    """P at the unknown u."""
+
+    def __init__(self, task: InclusionTask, u: Tensor, gamma: Tensor, *, maybe_diagonal: bool) -> None:
+        self._resolvent = lambda z: task.resolvent(z, gamma)
+        self._u = u
+        self._tape: Tape | None = None
+        self.diagonal: Tensor | None = None
+        """All of P, for a term that acts on each coordinate alone."""
+        if task.B is None:
+            self.diagonal = torch.ones_like(u)
+            return
+        self._tape = Tape(self._resolvent, u, CallCounter())
+        if maybe_diagonal:
+            self._find_diagonal(self._tape)
+
+    def _find_diagonal(self, tape: Tape) -> None:
+        u = self._u
+        # No two entries are alike, so that only a diagonal matrix commutes with them.
+        pattern = torch.arange(2, u.shape[-1] + 2, dtype=u.dtype, device=u.device).rsqrt().expand_as(u)
+        try:
+            diagonal = tape.transposed_times(torch.ones_like(u))
+            miss = tape.transposed_times(pattern).addcmul(diagonal, pattern, value=-1)
+        except NotDifferentiableError:
+            self._tape = None
+            return
+        if length(miss).amax() <= 4 * torch.finfo(u.dtype).eps:
+            self.diagonal = diagonal
+
+    def times(self, vector: Tensor) -> Tensor:
+        if self.diagonal is not None:
+            return self.diagonal * vector
+        if self._tape is not None:
+            try:
+                return self._tape.times(vector)
+            except NotDifferentiableError:
+                self._tape = None
+        # Narrow, because a resolvent is nearly linear between kinks, and solutions lie close to those.
+        width = torch.finfo(vector.dtype).eps ** 0.5 * length(self._u).clamp(min=1)
+        return _central(self._resolvent, self._u, vector, width)
+
+    def matrix(self) -> Tensor:
+        if self._tape is not None:
+            try:
+                return self._tape.matrix(self._u.shape[-1])
+            except NotDifferentiableError:
+                self._tape = None
+        return _by_columns(self.times, self._u)
+
+
+class OperatorJacobian:
+    """J at a point. Nothing is computed until it is asked for."""
+
+    def __init__(self, task: InclusionTask, point: Point, tape: Tape | None, *, autograd: bool) -> None:
+        self._task, self._y, self._given = task, point.y, tape
+        self.autograd = autograd
+        """Becomes False when autograd has failed."""
+
+    @cached_property
+    def _tape(self) -> Tape:
+        return self._given or Tape(self._task.operator, self._y, self._task.calls)
+
+    def times(self, vector: Tensor) -> Tensor:
+        if not self._task.has_operator():
+            return torch.zeros_like(vector)
+        if self.autograd:
+            try:
+                return self._tape.times(vector)
+            except NotDifferentiableError:
+                self.autograd = False
+        return self._difference(vector)
+
+    def _difference(self, vector: Tensor) -> Tensor:
+        """The vector is tangent to the set, so keeping the calls inside it changes only higher orders."""
+        task = self._task
+        width = torch.finfo(vector.dtype).eps ** (1 / 3) * length(self._y).clamp(min=1)
+        return _central(lambda z: task.operator(task.project_to_domain(z)), self._y, vector, width)
+
+    def matrix(self) -> Tensor | None:
+        """None if autograd cannot give it."""
+        if not self._task.has_operator():
+            return torch.diag_embed(torch.zeros_like(self._y))
+        try:
+            return self._tape.matrix(_ROWS_AT_ONCE) if self.autograd else None
+        except NotDifferentiableError:
+            self.autograd = False
+            return None
+
+    def verify(self, vector: Tensor, slope: Tensor) -> None:
+        """Catch an operator with a detached part, whose Jacobian autograd gets wrong without an error."""
+        if self._task.has_operator() and self.autograd:
+            claimed, seen = self.times(vector), self._difference(vector)
+            # Beside a bound a difference sees half the slope, and never more than there is.
+            missed = length(seen - claimed) > 0.6 * length(claimed) + 0.01 * slope * length(vector)
+            self.autograd = self.autograd and not missed.any()
+
+
+def _by_columns(times: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
+    units = torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
+    return torch.stack([times(unit.expand_as(like)) for unit in units], -1)
