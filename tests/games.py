@@ -1,65 +1,18 @@
-"""Families of matrix games, as float64 arrays."""
+"""Groups of the families of matrix games."""
 
-import itertools
-
-import numpy as np
-
-
-def uniform(rng, n, m):
-    return rng.uniform(-1, 1, (n, m))
-
-
-def symmetric(rng, n, m):
-    table = rng.normal(size=(n, n))
-    return table - table.T
-
-
-def low_rank(rng, n, m):
-    rank = rng.integers(1, max(2, min(n, m) // 3))
-    return rng.normal(size=(n, rank)) @ rng.normal(size=(rank, m))
-
-
-def cloned(rng, n, m):
-    base = rng.uniform(-1, 1, (max(2, n // 3), max(2, m // 3)))
-    return base[rng.integers(len(base), size=n)][:, rng.integers(base.shape[1], size=m)]
-
-
-def small_integers(rng, n, m):
-    return rng.integers(-1, 2, (n, m)).astype(float)
-
-
-def mostly_zero(rng, n, m):
-    return rng.normal(size=(n, m)) * (rng.random((n, m)) < 2 / min(n, m))
-
-
-def blotto(rng, n, m):
-    """Three fields, and about as many allocations as asked for."""
-
-    def allocations(count):
-        soldiers = max(2, int((2 * count) ** 0.5) - 1)
-        return np.array([a for a in itertools.product(range(soldiers + 1), repeat=3) if sum(a) == soldiers])
-
-    return np.sign(allocations(n)[:, None] - allocations(m)[None]).sum(-1).astype(float)
-
-
-def badly_scaled(rng, n, m):
-    return uniform(rng, n, m) * 10 ** rng.uniform(-3, 3, (n, 1))
-
-
-def low_rank_with_noise(rng, n, m):
-    return low_rank(rng, n, m) + 1e-3 * rng.normal(size=(n, m))
-
-
-def smooth_kernel(rng, n, m):
-    """A continuous game on a grid: its singular values fall to zero with no gap."""
-    return np.exp(-rng.uniform(5, 50) * (np.linspace(0, 1, n)[:, None] - np.linspace(0, 1, m)) ** 2)
-
-
-def masked_cells(rng, n, m):
-    table = uniform(rng, n, m)
-    table[: n // 2][rng.random((n // 2, m)) < 0.2] = -1e9
-    return table
-
+from experiments.game_families import (
+    badly_scaled,
+    blotto,
+    cloned,
+    low_rank,
+    low_rank_with_noise,
+    masked_cells,
+    mostly_zero,
+    small_integers,
+    smooth_kernel,
+    symmetric,
+    uniform,
+)
 
 MANY_EQUILIBRIA = [blotto, cloned, low_rank, small_integers, mostly_zero]
 ALL = [*MANY_EQUILIBRIA, uniform, symmetric, badly_scaled, low_rank_with_noise, smooth_kernel, masked_cells]
