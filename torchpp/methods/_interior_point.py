@@ -1,6 +1,7 @@
 """Long proximal steps at the anchor, solved by an interior-point method."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar, NamedTuple
 
 import torch
@@ -13,6 +14,7 @@ from torchpp._problems.task import Claim, Task, Triple
 from torchpp._status import Status
 from torchpp.methods._base import Goal, Method, Progress
 from torchpp.methods._mehrotra import mehrotra_step
+from torchpp.methods._newton_system import NewtonSystem
 from torchpp.methods._relative_error import passes_relative_test
 from torchpp.methods._support import Finish, finish_on_support
 
@@ -105,7 +107,9 @@ class InteriorPoint(Method[PathState]):
         game = matrix_game(task, self)
         z, slack, pull = state.z, state.slack, state.pull
         force = torch.addcmul(state.losses, pull, z - task.anchor)
-        step = mehrotra_step(game.table.entries(), z, slack, force, pull, state.careful)
+        factor = partial(NewtonSystem, game.table.entries(), careful=state.careful)
+        # A corrector pays only where it is cheap beside the factorisation.
+        step = mehrotra_step(factor, z, slack, force, pull, correctors=min(min(game.table.shape) // 100, 3))
         z = (step.z / game.totals(step.z)).where(step.moved, z)
         slack = step.slack.where(step.moved, slack)
         return state._replace(

@@ -1,14 +1,18 @@
-"""One predictor-corrector step towards the resolvent of a matrix game."""
+"""One predictor-corrector step towards the resolvent of a zero-sum game."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from torchpp.methods._newton_system import NewtonSystem
 
-import os
-NC=int(os.environ.get("NC",2))
+class System(Protocol):
+    """Solves (F + 1/weights)·dz = residual + multipliers, for a move dz that keeps the equality constraints."""
+
+    reliable: Tensor
+
+    def solve(self, residual: Tensor) -> Tensor: ...
 
 
 class Step(NamedTuple):
@@ -35,11 +39,14 @@ class _Direction(NamedTuple):
 
 
 def mehrotra_step(
-    payoffs: Tensor, z: Tensor, slack: Tensor, force: Tensor, pull: Tensor, careful: bool
+    factor: Callable[[Tensor], System], z: Tensor, slack: Tensor, force: Tensor, pull: Tensor, correctors: int
 ) -> Step:
-    """For the system  force(z) = slack + const,  z·slack = 0,  where force(z) = F(z) + pull·(z − x₀)."""
+    """For the system  force(z) = slack + const,  z·slack = 0,  where force(z) = F(z) + pull·(z − x₀).
+
+    `factor` builds the Newton system from its weights. It works on rows, `(batch, 1, d)`.
+    """
     z, slack, force, pull = (part.unsqueeze(-2) for part in (z, slack, force, pull))
-    system = NewtonSystem(payoffs, z / torch.addcmul(slack, pull, z), careful)
+    system = factor(z / torch.addcmul(slack, pull, z))
     descent = -force
 
     def direction(aim: Tensor) -> _Direction:
@@ -54,7 +61,7 @@ def mehrotra_step(
     shrink = predictor.products(predictor.reach.clamp(max=1)).mul_(shares).mean(-1, keepdim=True)
     centre = shrink.pow(3).clamp_(1e-6, 1) / shares
     move = direction(torch.addcmul(centre, predictor.dz, predictor.ds, value=-1))
-    for _ in range(NC):
+    for _ in range(correctors):
         # Gondzio's corrector: aim further, and pull the products that would stray back to the centre.
         trial, limit = move.products((move.reach + 0.3).clamp_(max=1)), 10 * centre
         corrected = direction((trial.clamp(0.1 * centre, limit) - trial).maximum(-limit).add_(move.aim))
