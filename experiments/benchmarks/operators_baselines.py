@@ -65,8 +65,8 @@ class Cost(NamedTuple):
     finished: bool
 
 
-def race(case: Case, baseline: Baseline, settings: Tensor, tol: float, limit: int) -> tuple[float, int, bool]:
-    """Run the settings side by side. Returns the best, its iterations, and whether it reached `tol`."""
+def race(case: Case, baseline: Baseline, settings: Tensor, tol: float, limit: int) -> tuple[Tensor, int]:
+    """Run the settings side by side until one reaches `tol`. Returns their residuals, and the iterations."""
     points = baseline.loop(case, case.start.expand(len(settings), -1), settings.unsqueeze(-1))
     least = 1.0
     for iteration, z in enumerate(itertools.islice(points, limit), 1):
@@ -76,17 +76,28 @@ def race(case: Case, baseline: Baseline, settings: Tensor, tol: float, limit: in
             least = float(residuals.min())
             if least <= tol:
                 break
-    return float(settings[residuals.argmin()]), iteration, least <= tol
+    return residuals, iteration
 
 
 def tune(case: Case, baseline: Baseline, tol: float, cap: int) -> tuple[float, int, bool]:
-    """The best setting in hindsight: steps by factors of 2, then by factors of 1.09 around the winner."""
+    """The best setting in hindsight, its iterations, and whether it reached `tol`.
+
+    Steps are tried by factors of 2, and then by factors of 1.09 around the best.
+    """
     limit = cap // baseline.calls_per_iteration
-    if not baseline.has_step:
-        return race(case, baseline, torch.tensor([1.1, 1.2, 1.35, 1.5, 1.6], dtype=DTYPE), tol, limit)
-    coarse = 2 ** torch.arange(-12, 5, dtype=DTYPE)
-    step, *_ = race(case, baseline, coarse, tol, min(limit, 2000))
-    return race(case, baseline, step * 2 ** (torch.arange(-6, 8, dtype=DTYPE) / 8), tol, limit)
+    settings = torch.tensor([1.1, 1.2, 1.35, 1.5, 1.6], dtype=DTYPE)
+    if baseline.has_step:
+        coarse = 2 ** torch.arange(-12, 5, dtype=DTYPE)
+        residuals, _ = race(case, baseline, coarse, tol, 1000)
+        # Early residuals are a rough guide, and among stable steps the longest usually wins in the end.
+        step = coarse[residuals <= 3 * residuals.min()].max()
+        settings = step * 2 ** (torch.arange(-10, 8, dtype=DTYPE) / 8)
+    residuals, iterations = race(case, baseline, settings, tol, 2000)
+    if residuals.min() > tol:
+        longest = settings[residuals <= 3 * residuals.min()][-2:]
+        settings = torch.cat([settings[residuals.argsort()[:2]], longest]).unique()
+        residuals, iterations = race(case, baseline, settings, tol, limit)
+    return float(settings[residuals.argmin()]), iterations, bool(residuals.min() <= tol)
 
 
 def measure(case: Case, baseline: Baseline, tol: float, cap: int) -> Cost:

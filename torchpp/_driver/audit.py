@@ -41,16 +41,15 @@ class Audit:
         noise = certificate.rounding * (share / (4 * eps))
         for (z, force), (other, other_force) in itertools.pairwise(calls):
             move = z - other
-            apart = norm(move)
-            against = dot(other_force - force, move / apart)
-            if not (against > noise).any():
+            product = dot(force - other_force, move)
+            if not (product < 0).any():
                 continue
-            wrong = against > noise + share * (norm(force) + norm(other_force))
+            wrong = -product > (noise + share * (norm(force) + norm(other_force))) * norm(move)
             if self._faults is not None:
                 wrong = wrong & ~self._faults.any()
             if wrong.any():
                 random = self._repeat(z, force, noise)
-                self._note(Faults(wrong & ~random, random), -against * apart)
+                self._note(Faults(wrong & ~random, random), product)
         if repeat:
             # Dropout does not show where its input is zero, so try the longest point.
             z, force = max(calls, key=lambda call: float(norm(call[0]).nan_to_num(0.0).amin()))

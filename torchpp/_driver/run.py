@@ -20,7 +20,7 @@ from torchpp._problems.task import Certificate, Claim, Problem, Task
 from torchpp._status import Status
 from torchpp.methods._base import Goal, Method
 
-_BLOCKS_UNCHECKED = 4
+_BLOCKS_UNCHECKED = 8
 
 
 @contextmanager

@@ -55,7 +55,7 @@ class CallCounter:
     """Shared by a task and its subsets."""
 
     count: int = 0
-    recent: deque[tuple[Tensor, Tensor]] = field(default_factory=lambda: deque(maxlen=4))
+    recent: deque[tuple[Tensor, Tensor]] = field(default_factory=lambda: deque(maxlen=8))
     """The last pairs (z, F(z)) of an operator that is monotone only on the user's word."""
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from torchpp._batch import dot
-from torchpp.methods._newton.normal_map import length
+from torchpp.methods._newton.kernels import length
 
 
 class Krylov(NamedTuple):

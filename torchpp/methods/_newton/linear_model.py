@@ -9,7 +9,8 @@ from torch import Tensor
 from torchpp._batch import times
 from torchpp._problems.inclusion_task import InclusionTask
 from torchpp.methods._newton.gmres import gmres
-from torchpp.methods._newton.normal_map import Point, length
+from torchpp.methods._newton.kernels import length
+from torchpp.methods._newton.normal_map import Point
 from torchpp.methods._newton.products import OperatorJacobian, ResolventJacobian
 from torchpp.methods._newton.tape import Tape
 
@@ -59,9 +60,13 @@ class LinearModel:
         self._limit = min(dimension, _MOST_PRODUCTS, max(_BASIS_ENTRIES // (batch * dimension), 10))
         self._tiny = dimension <= _TINY_DIMENSION
         self._fits = self._tiny or (dimension <= _DENSE_DIMENSION and batch * dimension**2 <= _DENSE_ENTRIES)
+        self.tolerance = 0.1 if self._tiny else 0.3
+        """The error, as a fraction of the residual, up to which a dense J is used as it stands."""
         self._autograd, self._verified, self._maybe_diagonal = True, False, True
         self._tape: Tape | None = None
         self._dense: Tensor | None = None
+        self._latest = 0
+        """The products that the last direction took."""
         self._products = 0
         """Since J was last formed."""
         self._digits: float | None = None
@@ -122,9 +127,15 @@ class LinearModel:
             self._digits = digits
         if self._tiny or not self._fits:
             return self._tiny
-        if self._products < self._dimension / (K.first if self._dense is None else 2):
+        if self._products < self._dimension / (16 if self._dense is None else 2):
             return False
-        return self._products * digits > K.rent * self._dimension * (self._digits - digits)
+        # A factorisation at each step must also be quicker than GMRES. Forming a full P makes it dearer.
+        batch = len(self._task.anchor)
+        factorisation = batch * (self._dimension / 200) ** 3 * (1 if self._maybe_diagonal else 5)
+        if self._dense is None and self._latest < min(factorisation, self._limit):
+            return False
+        # Products for each digit so far, times the digits to come, against the d rows of J.
+        return self._products * digits > 0.7 * self._dimension * (self._digits - digits)
 
     def _budget(self) -> int:
         """The most products for one direction. Where J can be formed, pause to weigh that."""
@@ -141,6 +152,7 @@ class LinearModel:
             return _combine(system, s, move, operator.times(move))
 
         krylov = gmres(multiply, -system.gamma * system.residual, system.goal, self._budget())
+        self._latest = krylov.weights.shape[-1]
         return krylov.solution, krylov.left
 
     def _iterate_and_learn(
@@ -189,6 +201,3 @@ def _inverse(system: System, dense: Tensor, resolvent: ResolventJacobian) -> Cal
         matrix.baddbmm_(shifted, projector)
     factors, pivots, _ = torch.linalg.lu_factor_ex(matrix)
     return lambda right: torch.linalg.lu_solve(factors, pivots, right.unsqueeze(-1)).squeeze(-1)
-
-
-from torchpp.methods._newton.knobs import K

@@ -7,18 +7,19 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from torchpp._batch import choose
 from torchpp._problems.inclusion_task import InclusionTask
 from torchpp._problems.task import Claim, Task, Triple
 from torchpp._status import Status
 from torchpp.methods._base import Goal, Method, Progress
-from torchpp.methods._newton.knobs import K
+from torchpp.methods._newton.kernels import length, pick
 from torchpp.methods._newton.linear_model import LinearModel, Outlook, System
-from torchpp.methods._newton.normal_map import Point, length
+from torchpp.methods._newton.normal_map import Point
 from torchpp.methods._newton.path import Path
 from torchpp.methods._newton.proximal import Proximal
 from torchpp.methods._newton.short_steps import Burst
 from torchpp.methods._relative_error import passes_relative_test
+
+_FORCING = 0.1
 
 
 class _Direction(NamedTuple):
@@ -89,16 +90,16 @@ class Newton(Method[_State]):
             # An anchor on the boundary may be just where F is undefined.
             inner = task.inner_point()
             task.remeasure(inner, ~finite)
-            point = choose(finite, point, Point.at(task, inner, gamma))
+            point = pick(finite, point, Point.at(task, inner, gamma))
         slope, zero, no = 0.5 / gamma, torch.zeros_like(gamma), torch.zeros_like(finite)
-        damping = K.rho0 * slope
+        damping = 0.05 * slope
         if task.start is not None:
             damping = damping.minimum(length(point.v) / length(point.y).clamp(min=1))
         path = Path.begin(damping.maximum(1e-6 * slope) if goal.nearest else zero)
         size = length(_pulled(task, goal, path, point))
         proximal = Proximal.around(point, damping.maximum(path.least_damping), size, size)
         direction = _Direction(torch.zeros_like(u), gamma, size, zero)
-        lesson = _Lesson(no, finite, ~no, no, no, zero + K.eta, slope)
+        lesson = _Lesson(no, finite, ~no, no, no, zero + _FORCING, slope)
         return _State(
             goal, model, point, point.y, path, proximal, direction, lesson, Burst.idle(point.y, gamma)
         )
@@ -121,17 +122,11 @@ class Newton(Method[_State]):
             burst = burst.begin(lesson.stalled, point.y, state.direction.gamma)
         direction = state.direction
         if needed:
-            pull = state.proximal.damping + path.pull
-            # A longer γ would bury y in the rounding of u = y + γb.
-            longest = 10 * length(point.y).clamp(min=1) / length(point.force)
-            gamma = (K.gam / (lesson.slope + pull)).fmin(longest)
-            accuracy = path.accuracy.where(path.pull > 0, bound) if goal.nearest else bound
-            share = lesson.forcing.fmax(0.3 * accuracy / size).clamp(max=0.5)
-            system = System(point, gamma, pull, residual.where(wanted, 0.0), share)
+            system = _system(task, state, residual.where(wanted, 0.0), size, bound)
             digits = math.log10(1 + excess) + (5 if goal.nearest else 0)
             vector, left = state.model.solve(system, Outlook(not untaped, not doubted, bool(suspect), digits))
-            direction = choose(
-                wanted, _Direction(vector.nan_to_num(0.0, 0.0, 0.0), gamma, size, left), direction
+            direction = pick(
+                wanted, _Direction(vector.nan_to_num(0.0, 0.0, 0.0), system.gamma, size, left), direction
             )
         return state._replace(
             direction=direction, burst=burst, any_short=bool(any_short), any_newton=bool(any_newton)
@@ -142,7 +137,7 @@ class Newton(Method[_State]):
         new = _try_direction(task, state) if state.any_newton else state
         if state.any_short:
             short = _take_short_steps(task, state)
-            new = choose(state.burst.left > 0, short, new)
+            new = pick(state.burst.left > 0, short, new)
         if state.goal.nearest:
             new = _follow_path(task, new)
         return new._replace(previous=state.point.y)
@@ -191,6 +186,25 @@ def _pulled(task: InclusionTask, goal: Goal, path: Path, point: Point) -> Tensor
     return point.v.addcmul_(path.pull, point.y - task.anchor) if goal.nearest else point.v
 
 
+def _system(task: InclusionTask, state: _State, residual: Tensor, size: Tensor, bound: Tensor) -> System:
+    """Choose γ, and how accurately to solve. `size` is the residual's length and `bound` the ‖v‖ to reach."""
+    point, path, lesson = state.point, state.path, state.lesson
+    pull = state.proximal.damping + path.pull
+    # For a set, γ ≈ 1/L releases a constraint gently. A term holds a coordinate at a kink only over a width
+    # that grows with γ, and a step must not jump across that.
+    slope = lesson.slope if task.is_variational_inequality() else lesson.slope / 300
+    # A longer γ would bury y in the rounding of u = y + γb.
+    longest = 10 * length(point.y).clamp(min=1) / length(point.force)
+    gamma = (1 / (slope + pull)).fmin(longest)
+    # An error in the solve can flip the sign of a small multiplier, so it must not grow when ‖r‖ does.
+    error = lesson.forcing * size.minimum(3 * state.proximal.least)
+    if state.goal.nearest:
+        # On a face of solutions the multipliers are only as large as the pull towards the anchor.
+        error = error.minimum(1e-3 * pull * length(point.y - task.anchor))
+        bound = path.accuracy.where(path.pull > 0, bound)
+    return System(point, gamma, pull, residual, (error.fmax(0.3 * bound) / size).clamp(1e-7, 0.5))
+
+
 def _try_direction(task: InclusionTask, state: _State) -> _State:
     goal, path, point, direction, lesson = state.goal, state.path, state.point, state.direction, state.lesson
     trial = state.model.evaluate(point.unknown(direction.gamma) + direction.vector, direction.gamma)
@@ -199,27 +213,27 @@ def _try_direction(task: InclusionTask, state: _State) -> _State:
     move, change = (trial.y - point.y).where(usable, 0.0), (trial.force - point.force).where(usable, 0.0)
     miss = state.model.learn(move, change, 4 * task.rounding(length(point.y)))
     distance = length(move)
-    slope = (length(change) / distance).nan_to_num(0.0, 0.0).maximum(K.decay * lesson.slope)
+    remembered = (0.7 * lesson.slope).minimum(4 * task.gauge.slope)
+    slope = (length(change) / distance).nan_to_num(0.0, 0.0).maximum(remembered)
 
     surprise = (judgement.size / direction.before - direction.left).abs().nan_to_num(1.0)
-    stiffness = (direction.before / length(direction.vector)).nan_to_num(0.0, 0.0)
     # Where the linear solve is what holds the step back, a smaller ρ would only make it harder.
-    damping = proximal.next_damping(judgement, surprise, stiffness)
-    damping = damping.where(direction.left < 0.5, damping.maximum(proximal.damping))
+    lower = proximal.lower_damping(surprise).where(direction.left < 0.5, proximal.damping)
+    damping = lower.where(judgement.solved, proximal.higher_damping(trial, path.pull))
     damping = damping.maximum(path.least_damping.add(path.pull, alpha=0.01))
     over = judgement.solved | failed
-    point = choose(over, proximal.best, choose(usable, trial, point))
+    point = pick(over, proximal.best, pick(usable, trial, point))
     size = length(_pulled(task, goal, path, point))
-    proximal = choose(over, Proximal.around(point, damping, size, size.minimum(proximal.record)), proximal)
+    proximal = pick(over, Proximal.around(point, damping, size, size.minimum(proximal.record)), proximal)
 
     taped = usable & ~failed
     lesson = _Lesson(
         shorten=~(usable | failed),
         taped=taped,
-        trusted=taped if miss is None else taped & (miss <= K.trust * direction.before),
+        trusted=taped if miss is None else taped & (miss <= state.model.tolerance * direction.before),
         failed=failed,
         stalled=failed & (damping > 2 * slope.minimum(task.gauge.slope) + path.pull),
-        forcing=surprise.fmax(K.eta_rho * proximal.damping * distance / direction.before).clamp(1e-4, K.eta),
+        forcing=surprise.fmax(0.3 * proximal.damping * distance / direction.before).clamp(1e-4, _FORCING),
         slope=slope,
     )
     direction = direction._replace(vector=direction.vector / 4)
@@ -230,7 +244,7 @@ def _take_short_steps(task: InclusionTask, state: _State) -> _State:
     burst, point = state.burst.run(task, state.point, state.path.pull)
     size, no = length(_pulled(task, state.goal, state.path, point)), torch.zeros_like(state.lesson.failed)
     damping = state.proximal.damping.minimum(1 / burst.step)
-    lesson = _Lesson(no, no, no, state.lesson.failed, no, torch.full_like(size, K.eta), 1 / burst.step)
+    lesson = _Lesson(no, no, no, state.lesson.failed, no, torch.full_like(size, _FORCING), 1 / burst.step)
     proximal = Proximal.around(point, damping, size, size.minimum(state.proximal.record))
     return state._replace(point=point, proximal=proximal, lesson=lesson, burst=burst)
 
@@ -243,7 +257,7 @@ def _follow_path(task: InclusionTask, state: _State) -> _State:
     damping = state.proximal.damping.minimum(path.pull).maximum(path.least_damping)
     return state._replace(
         path=path,
-        proximal=choose(moved, Proximal.around(point, damping, size, size), state.proximal),
+        proximal=pick(moved, Proximal.around(point, damping, size, size), state.proximal),
         lesson=lesson._replace(shorten=lesson.shorten & ~moved, stalled=lesson.stalled & ~moved),
     )
 

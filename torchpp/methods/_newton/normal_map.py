@@ -2,10 +2,8 @@
 
 from typing import NamedTuple, Self
 
-import torch
 from torch import Tensor
 
-from torchpp._batch import norm
 from torchpp._problems.task import Task
 
 
@@ -29,10 +27,3 @@ class Point(NamedTuple):
 
     def unknown(self, gamma: Tensor) -> Tensor:
         return self.y.addcmul(gamma, self.normal)
-
-
-def length(vector: Tensor) -> Tensor:
-    """`norm` in one kernel where the dtype has range to spare. On small problems kernels are the cost."""
-    if vector.dtype == torch.float64:
-        return torch.linalg.vector_norm(vector, dim=-1, keepdim=True)
-    return norm(vector)

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchpp._problems.inclusion_task import InclusionTask
-from torchpp.methods._newton.knobs import K
-from torchpp.methods._newton.normal_map import Point, length
+from torchpp.methods._newton.kernels import length
+from torchpp.methods._newton.normal_map import Point
 
 _PATIENCE = 30
 
@@ -39,13 +39,13 @@ class Path(NamedTuple):
         scale, rounding = task.gauge.scale, task.rounding(length(point.y))
         distance = length(point.y - task.anchor)
         # On the path ‖v‖ is τ·distance, and an error δ in F moves the point along a face by δ/τ.
-        lowest = rounding * (torch.finfo(rounding.dtype).eps ** (-1 / 3) / 20)
+        lowest = (rounding * (torch.finfo(rounding.dtype).eps ** (-1 / 3) / 20)).minimum(1e-3 * scale)
         target = (0.05 * bound).maximum(lowest)
 
         def accuracy(force: Tensor) -> Tensor:
             """The point is within residual/τ of the path, so the root brings it closer as τ falls."""
             share = (force / scale).clamp(max=1).sqrt()
-            return (force * (0.03 * share).where(force <= 1.5 * target, K.acc * share)).maximum(rounding / 2)
+            return (force * (0.01 * share).where(force <= 1.5 * target, 0.5 * share)).maximum(rounding / 2)
 
         force, steps, on_path = self.pull * distance, self.steps + 1, self.pull > 0
         stuck = (failed & (residual < 16 * rounding)) | (steps > _PATIENCE)
@@ -53,12 +53,16 @@ class Path(NamedTuple):
         factor = torch.full_like(force, 0.1).masked_fill(steps <= 6, 1e-2).masked_fill(steps <= 2, 1e-3)
         lower = (self.pull * factor).fmax(target / distance).minimum(self.pull / 2)
         leave = done & (force <= 1.5 * lowest)
-        pull = lower.where(done, self.pull).masked_fill(leave, 0)
+        # The point now solves the problem. If the cuts do not yet show it to be the nearest, deeper ones may.
+        resume = (
+            ~on_path & (residual <= bound.maximum(rounding)) & (self.least_damping * distance > 30 * rounding)
+        )
+        pull = (self.least_damping / 10).where(resume, lower.where(done, self.pull).masked_fill(leave, 0))
         path = self._replace(
             pull=pull,
-            least_damping=self.pull.where(leave, self.least_damping),
-            steps=steps.masked_fill(done, 0),
+            least_damping=self.pull.where(leave, self.least_damping).where(~resume, pull / 100),
+            steps=steps.masked_fill(done | resume, 0),
             accuracy=accuracy(pull * distance),
             unfinished=on_path & ~(done & (force <= 1.5 * target)) & (steps <= _PATIENCE),
         )
-        return path, done
+        return path, done | resume

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchpp._problems.inclusion_task import InclusionTask
 from torchpp._problems.task import CallCounter
-from torchpp.methods._newton.normal_map import Point, length
+from torchpp.methods._newton.kernels import length
+from torchpp.methods._newton.normal_map import Point
 from torchpp.methods._newton.tape import NotDifferentiableError, Tape
 
 _ROWS_AT_ONCE = 128
@@ -38,15 +39,18 @@ class ResolventJacobian:
 
     def _find_diagonal(self, tape: Tape) -> None:
         u = self._u
-        # No two entries are alike, so that only a diagonal matrix commutes with them.
-        pattern = torch.arange(2, u.shape[-1] + 2, dtype=u.dtype, device=u.device).rsqrt().expand_as(u)
+        # The entries differ, so that only a diagonal matrix commutes with them.
+        pattern = torch.arange(2, u.shape[-1] + 2, dtype=u.dtype, device=u.device).sin_().add_(2).expand_as(u)
         try:
-            diagonal = tape.transposed_times(torch.ones_like(u))
-            miss = tape.transposed_times(pattern).addcmul(diagonal, pattern, value=-1)
+            diagonal = tape.transposed_times(pattern) / pattern
+            # Zeros and ones, as bounds give, could not have come about by chance.
+            if not torch.equal(diagonal, diagonal.round()):
+                miss = tape.transposed_times(torch.ones_like(u)) - diagonal
+                if miss.abs().amax() > 8 * torch.finfo(u.dtype).eps:
+                    return
         except NotDifferentiableError:
             self._tape = None
-            return
-        if length(miss).amax() <= 4 * torch.finfo(u.dtype).eps:
+        else:
             self.diagonal = diagonal
 
     def times(self, vector: Tensor) -> Tensor:

@@ -10,9 +10,22 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchpp._batch import choose
-from torchpp.methods._newton.knobs import K
-from torchpp.methods._newton.normal_map import Point, length
+from torchpp.methods._newton.kernels import length, pick
+from torchpp.methods._newton.normal_map import Point
+
+_SIGMA = 0.7
+_MOST_STRIKES = 3
+_MOST_STEPS = 10
+_EXPLOSION = 1e7
+
+
+class Judgement(NamedTuple):
+    size: Tensor
+    """‖r‖ at the trial."""
+    usable: Tensor
+    """False where F gave NaN or ‖r‖ exploded, so that the step must be shortened."""
+    solved: Tensor
+    failed: Tensor
 
 
 class Proximal(NamedTuple):
@@ -38,37 +51,26 @@ class Proximal(NamedTuple):
     def residual(self, y: Tensor, g: Tensor) -> Tensor:
         return g.addcmul(self.damping, y - self.centre)
 
-    def judge(self, trial: Point, g: Tensor, before: Tensor) -> tuple[Self, "Judgement"]:
+    def judge(self, trial: Point, g: Tensor, before: Tensor) -> tuple[Self, Judgement]:
         """Enter a trial. `before` is ‖r‖ where its direction began."""
         offset = trial.y - self.centre
         size = length(g.addcmul(self.damping, offset))
         # Either a relative-error test, or so much progress that the test does not matter.
-        solved = (size <= K.sigma * self.damping * length(offset)) | (2 * length(g) < self.record)
+        solved = (size <= _SIGMA * self.damping * length(offset)) | (2 * length(g) < self.record)
         steps, strikes = self.steps + 1, self.strikes + ~(size < 0.9 * before)
-        failed = ((strikes >= K.strikes) | (steps >= K.tries)) & ~solved
+        failed = ((strikes >= _MOST_STRIKES) | (steps >= _MOST_STEPS)) & ~solved
         improved = solved | (size < self.least)
         entered = self._replace(
-            best=choose(improved, trial, self.best), least=size.fmin(self.least), steps=steps, strikes=strikes
+            best=pick(improved, trial, self.best), least=size.fmin(self.least), steps=steps, strikes=strikes
         )
-        return entered, Judgement(size, solved | (size < K.wild * self.least), solved, failed)
+        return entered, Judgement(size, solved | (size < _EXPLOSION * self.least), solved, failed)
 
-    def next_damping(self, judgement: "Judgement", surprise: Tensor, stiffness: Tensor) -> Tensor:
-        """ρ for the next centre.
+    def lower_damping(self, surprise: Tensor) -> Tensor:
+        """ρ after a success. `surprise` is the linear model's last error, as a fraction of ‖r‖."""
+        factor = surprise.clamp(0.005, 0.25).masked_fill(self.steps > 1, 0.25)
+        return self.damping * factor.masked_fill(self.steps > 4, 0.7)
 
-        Args:
-            judgement: How this step ended.
-            surprise: The error of the linear model in the last trial, as a fraction of ‖r‖.
-            stiffness: ‖r‖ over the length of the last direction. A smaller ρ would not shorten that.
-        """
-        factor = surprise.clamp(K.fast, K.slow).masked_fill(self.steps > 1, K.slow)
-        lower = self.damping * factor.masked_fill(self.steps > K.easy, 0.7)
-        return lower.where(judgement.solved, (K.grow * self.damping).fmax(stiffness))
-
-
-class Judgement(NamedTuple):
-    size: Tensor
-    """‖r‖ at the trial."""
-    usable: Tensor
-    """False where F gave NaN or ‖r‖ exploded, so that the step must be shortened."""
-    solved: Tensor
-    failed: Tensor
+    def higher_damping(self, trial: Point, pull: Tensor) -> Tensor:
+        """ρ after a failure: enough to shorten the move, even if ρ had become negligible."""
+        stiffness = (self.least / length(trial.y - self.centre)).nan_to_num(0.0, 0.0)
+        return stiffness.maximum(6 * self.damping.maximum(pull))

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpp._problems.task import CallCounter
+from torchpp.operators._autograd import _record
 
 
 class NotDifferentiableError(Exception):
@@ -21,7 +22,7 @@ class Tape:
         self._input = z.detach().requires_grad_()
         try:
             with torch.enable_grad():
-                self._output = function(self._input)
+                self._output = _record(lambda point, _: function(point), self._input, True)
         except RuntimeError:
             # NumPy refuses a tensor with a graph. Any other error comes again from this call.
             self._output = function(z)
