@@ -17,10 +17,11 @@ class Projection(NamedTuple):
     kept_weight: Tensor
 
 
-def project_anchor(anchor: Tensor, x: Tensor, cut: Triple) -> Projection:
+def project_anchor(anchor: Tensor, x: Tensor, cut: Triple, blur: Tensor | float = 0.0) -> Projection:
     """Project x₀ on H = {z : ⟨z − y, v⟩ ≤ ε} and W = {z : ⟨z − x, x₀ − x⟩ ≤ 0}.
 
-    Only rounding or a false cut makes them miss each other. Then x moves into H by the shortest way.
+    Only rounding or a false cut makes them miss each other. Then x moves into H by the shortest way. So it
+    does if it is within `blur` of H: a corner made by rounding can be anywhere, and x never comes back.
     """
     limits = torch.finfo(x.dtype)
     length = norm(cut.v).clamp(min=limits.tiny)
@@ -35,12 +36,12 @@ def project_anchor(anchor: Tensor, x: Tensor, cut: Triple) -> Projection:
     across_squared = dot(across, across)
 
     only_h = depth * along >= back_squared * across_squared
-    parallel = across_squared <= (16 * limits.eps) ** 2
-    across, to_corner = normal.where(parallel, across), depth.where(parallel, depth / across_squared)
+    no_corner = (across_squared <= (16 * limits.eps) ** 2) | (depth <= blur)
+    across, to_corner = normal.where(no_corner, across), depth.where(no_corner, depth / across_squared)
     to_h = depth + along
     point = torch.where(only_h, anchor - to_h * normal, x - to_corner * across)
     cut_weight = torch.where(only_h, to_h, to_corner) / length
-    kept_weight = (1 - to_corner * slope).where(~parallel, 1.0).where(~only_h, 0.0)
+    kept_weight = (1 - to_corner * slope).where(~no_corner, 1.0).where(~only_h, 0.0)
 
     moves = depth > 0
     return Projection(point.where(moves, x), cut_weight.where(moves, 0.0), kept_weight.where(moves, 1.0))

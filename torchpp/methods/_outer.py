@@ -106,7 +106,8 @@ class Outer(Method[OuterState[Inner]]):
         if warm is not None:
             cut = cut._replace(epsilon=cut.epsilon + _margin(task, trial).where(warm, 0.0))
             warm = warm & ~trial.accepted
-        projection = project_anchor(x0, x, cut)
+        blur = 8 * torch.finfo(centre.dtype).eps * torch.linalg.vector_norm(x, dim=-1, keepdim=True)
+        projection = project_anchor(x0, x, cut, blur)
         witness = projection.kept_weight * state.witness + projection.cut_weight * cut.y
         return state._replace(
             k=k + 1,

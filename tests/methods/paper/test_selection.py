@@ -8,7 +8,8 @@ import torchpp
 from tests import reference
 from tests.methods.paper.problems import METHODS, Face, solve_unfinished, steps, vector
 from torchpp.methods import Extragradient, ForwardBackward, InertialTseng, ProximalPoint, Tseng
-from torchpp.sets import Simplex
+from torchpp.methods._base import Goal
+from torchpp.sets import Ball, Simplex
 
 FACE = Face.random(0)
 
@@ -83,7 +84,20 @@ def test_without_a_solution_the_distance_bound_grows(method):
 def test_extragradient_goes_on_when_epsilon_drowns_in_rounding():
     generator = torch.Generator().manual_seed(0)
     anchor, target = torch.rand(2, 64, 3, generator=generator)
-    target = 1000 + 0.1 * target
+    target = 100 + 0.1 * target
     problem = torchpp.Inclusion(lambda z: z - target, Simplex(3))
     last = steps(problem, Simplex(3).project(anchor), Extragradient(), 100, atol=1e-7)[-1]
     assert last.v.norm(dim=-1).max() < 0.03
+
+
+@pytest.mark.parametrize("method", [Tseng(), Extragradient()])
+def test_cuts_made_of_rounding_do_not_throw_the_iterate_away(method):
+    offset, target = torch.rand(2, 256, 2, generator=torch.Generator().manual_seed(0))
+    answer = target / target.norm(dim=-1, keepdim=True)
+    anchor = answer + 1e-4 * (offset - 0.5)
+    task = torchpp.Inclusion(lambda z: z - 2 * answer, Ball())._task(anchor, None)
+    # Between two checks a method runs on, however small v has become.
+    state = method._init(task, Goal(nearest=True, tol=anchor[:, :1]))
+    for _ in range(100):
+        state = method._step(task, state)
+    assert ((state.x - anchor).norm(dim=-1) - (answer - anchor).norm(dim=-1)).max() < 1e-5

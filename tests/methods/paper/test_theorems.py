@@ -73,6 +73,12 @@ def test_theorems_hold_on_a_face_of_solutions(name, seed, scale, alpha, beta, si
     others = 3 * np.random.default_rng(seed).normal(size=(5, len(face.anchor)))
     solutions = np.array([face.nearest(point) for point in (face.anchor, *others)])
     reports = steps(face.problem(), face.anchor, method, 30)
+    if name != "4":
+        # Where F is not enlarged, v − F(y) lies in the box's ε-normal cone.
+        for report in reports:
+            y = report.point.numpy()
+            q = report.v.numpy() - face.force(y)
+            assert np.abs(q).sum() - q @ y <= report.epsilon + 1e-9 * scale
     sigma = 0 if name == "1-exact" else sigma
     assert broken_statements(reports, face.anchor, solutions, alpha, beta, sigma) == set()
 
