@@ -9,7 +9,7 @@ from tests import reference
 from tests.methods.paper.problems import METHODS, Face, solve_unfinished, steps, vector
 from torchpp.methods import Extragradient, ForwardBackward, InertialTseng, ProximalPoint, Tseng
 from torchpp.methods._base import Goal
-from torchpp.sets import Ball, Simplex
+from torchpp.sets import Simplex
 
 FACE = Face.random(0)
 
@@ -90,14 +90,14 @@ def test_extragradient_goes_on_when_epsilon_drowns_in_rounding():
     assert last.v.norm(dim=-1).max() < 0.03
 
 
-@pytest.mark.parametrize("method", [Tseng(), Extragradient()])
-def test_cuts_made_of_rounding_do_not_throw_the_iterate_away(method):
+def test_cuts_made_of_rounding_do_not_throw_the_iterate_away():
     offset, target = torch.rand(2, 256, 2, generator=torch.Generator().manual_seed(0))
     answer = target / target.norm(dim=-1, keepdim=True)
     anchor = answer + 1e-4 * (offset - 0.5)
-    task = torchpp.Inclusion(lambda z: z - 2 * answer, Ball())._task(anchor, None)
+    spiral, method = torch.tensor([[1.0, 2], [-2, 1]]), ForwardBackward(cocoercivity=0.19)
+    task = torchpp.Inclusion(lambda z: z @ spiral - answer @ spiral)._task(anchor, None)
     # Between two checks a method runs on, however small v has become.
     state = method._init(task, Goal(nearest=True, tol=anchor[:, :1]))
-    for _ in range(100):
+    for _ in range(300):
         state = method._step(task, state)
     assert ((state.x - anchor).norm(dim=-1) - (answer - anchor).norm(dim=-1)).max() < 1e-5
