@@ -68,14 +68,15 @@ class Cost(NamedTuple):
 def race(case: Case, baseline: Baseline, settings: Tensor, tol: float, limit: int) -> tuple[Tensor, int]:
     """Run the settings side by side until one reaches `tol`. Returns their residuals, and the iterations."""
     points = baseline.loop(case, case.start.expand(len(settings), -1), settings.unsqueeze(-1))
-    least = 1.0
+    look = 1
     for iteration, z in enumerate(itertools.islice(points, limit), 1):
-        # Far from the goal an occasional look is enough.
-        if least < 2 * tol or iteration % (1 + iteration // 100) == 0 or iteration == limit:
+        if iteration in (look, limit):
             residuals = case.residual(z).nan_to_num(torch.inf, torch.inf)
             least = float(residuals.min())
             if least <= tol:
                 break
+            # Far from the goal an occasional look is enough.
+            look += 1 if least < 3 * tol else 1 + iteration // 100
     return residuals, iteration
 
 

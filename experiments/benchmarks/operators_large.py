@@ -40,8 +40,8 @@ def main() -> None:
             solution = torchpp.solve(problem, select=select)
             seconds = time.perf_counter() - began
             print(
-                f"| {dimension:,} | {select} | {torchpp.Status(int(solution.status)).name} | {solution.steps} "
-                f"| {solution.operator_calls} | {seconds:.1f} | {seconds / solution.steps:.3f} "
+                f"| {dimension:,} | {select} | {torchpp.Status(int(solution.status)).name} | "
+                f"{solution.steps} | {solution.operator_calls} | {seconds:.1f} | {seconds / solution.steps:.3f} "
                 f"| {peak_gigabytes():.2f} |",
                 flush=True,
             )

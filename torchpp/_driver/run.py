@@ -67,6 +67,10 @@ class Run:
         self._audit = Audit(task)
         if isinstance(start, Solution) and task.start is not None:
             claim = task.claim_from(task.start, _flat(start.v.to(task.anchor), task))
+            if claim.distance_bound is not None:
+                # The answer for a nearby anchor might pass the test of nearness, which has few digits.
+                moved = (_flat(start.anchor.to(task.anchor), task) != task.anchor).any(-1, keepdim=True)
+                claim = claim._replace(distance_bound=claim.distance_bound.masked_fill(moved, 0))
         else:
             claim = task.claim_at(task.anchor if task.start is None else task.start)
         if isinstance(start, Solution) and start._witness is not None:

@@ -12,6 +12,10 @@ from torchpp._problems.task import Certificate
 from torchpp.methods._settings import number
 
 
+def _default_tol(dtype: torch.dtype) -> float:
+    return 1e-8 if dtype == torch.float64 else 1e-5
+
+
 class Grade(NamedTuple):
     solved: Tensor
     at_rounding: Tensor
@@ -49,7 +53,7 @@ class Stopping:
         return self.select == "nearest"
 
     def tol_for(self, dtype: torch.dtype) -> float:
-        return self.tol or (1e-8 if dtype == torch.float64 else 1e-5)
+        return self.tol or _default_tol(dtype)
 
     def relative(self, scale: Tensor, dtype: torch.dtype) -> Tensor:
         """The tolerance as a fraction of the scale."""
@@ -79,6 +83,10 @@ class Stopping:
             # The bound is a square root, so it has half the digits of the certificate.
             allowed = 0.1 * self.relative(scale, anchor.dtype).clamp(min=1e2 * eps).sqrt()
             allowed = allowed * norm(point).clamp(min=1) + 8 * eps * distance
+            if certificate.gap is None:
+                # The bound comes from the direction of a v that is within the tolerance, and so is blurred.
+                tol = self.relative(scale, anchor.dtype).clamp(min=_default_tol(anchor.dtype))
+                allowed = allowed + distance * (certificate.rounding / (tol * scale)).clamp(max=0.05).square()
             excess = ((distance - distance_bound) / allowed).to(error.dtype)
         rank = torch.where(at_rounding, -1 / excess.clamp(min=1), error).nan_to_num(torch.inf, torch.inf)
         return Grade(solved, at_rounding, excess <= 1, rank)

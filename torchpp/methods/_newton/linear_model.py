@@ -186,7 +186,7 @@ def _combine(system: System, s: Tensor, move: Tensor, change: Tensor) -> Tensor:
 
 
 def _inverse(system: System, dense: Tensor, resolvent: ResolventJacobian) -> Callable[[Tensor], Tensor]:
-    """The inverse of γ times the Newton matrix. I − P is formed first, or a small γρ would be rounded away."""
+    """The inverse of γ times the Newton matrix. I − P comes first, or a small γρ would be rounded away."""
     gamma, diagonal = system.gamma, resolvent.diagonal
     if diagonal is not None:
         weights = gamma * diagonal

@@ -146,7 +146,7 @@ class Newton(Method[_State]):
         if state.goal.nearest or state.any_short:
             return True
         task, point = _inclusion(task), state.point
-        threshold = _bound(task, state.goal).maximum(task.rounding(length(point.y)))
+        threshold = _bound(task, state.goal).maximum(1e3 * task.rounding(length(point.y)))
         return not (length(point.v) > 1.01 * threshold).all()
 
     def _review(self, task: Task, state: _State) -> tuple[_State, Progress]:

@@ -39,7 +39,7 @@ class Path(NamedTuple):
         scale, rounding = task.gauge.scale, task.rounding(length(point.y))
         distance = length(point.y - task.anchor)
         # On the path ‖v‖ is τ·distance, and an error δ in F moves the point along a face by δ/τ.
-        lowest = (rounding * (torch.finfo(rounding.dtype).eps ** (-1 / 3) / 20)).minimum(1e-3 * scale)
+        lowest = (rounding * (torch.finfo(rounding.dtype).eps ** (-1 / 3) / 13)).minimum(1e-3 * scale)
         target = (0.05 * bound).maximum(lowest)
 
         def accuracy(force: Tensor) -> Tensor:
@@ -48,10 +48,13 @@ class Path(NamedTuple):
             return (force * (0.01 * share).where(force <= 1.5 * target, 0.5 * share)).maximum(rounding / 2)
 
         force, steps, on_path = self.pull * distance, self.steps + 1, self.pull > 0
-        stuck = (failed & (residual < 16 * rounding)) | (steps > _PATIENCE)
-        done = on_path & ((residual <= accuracy(force)) | (stuck & (residual < 0.01 * force)))
+        noisy = (residual < 32 * rounding) & (failed | (steps > 8))
+        slow = (steps > _PATIENCE) & (residual < 0.01 * force)
+        done = on_path & ((residual <= accuracy(force)) | noisy | slow)
         factor = torch.full_like(force, 0.1).masked_fill(steps <= 6, 1e-2).masked_fill(steps <= 2, 1e-3)
-        lower = (self.pull * factor).fmax(target / distance).minimum(self.pull / 2)
+        # Pause once above the last τ, where rounding still leaves the direction of the cut sharp.
+        pause = target.maximum((80 * rounding).where(force > 160 * rounding, 0.0))
+        lower = (self.pull * factor).fmax(pause / distance).minimum(self.pull / 2)
         leave = done & (force <= 1.5 * lowest)
         # The point now solves the problem. If the cuts do not yet show it to be the nearest, deeper ones may.
         resume = (
