@@ -1,0 +1,1 @@
+"""Zero-sum game trees in sequence form."""

@@ -1,0 +1,89 @@
+"""The sparse payoff matrix of a sequence form."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchpp._batch import widen
+from torchpp._problems.trees.form import SequenceForm
+from torchpp._problems.trees.treeplex import pick
+
+
+def payoff_matrix(form: SequenceForm, shape: tuple[int, int]) -> tuple[Tensor, float, float]:
+    """A, with the range of the leaves' payoffs and their typical size.
+
+    A constant that all the leaves share goes to A[0, 0]. Both empty sequences have weight 1, so xᵀAy is the
+    same, and the other entries keep the digits that matter.
+    """
+    payoffs, chances = torch.tensor(form.payoffs), torch.tensor(form.chances)
+    least, most = payoffs.min().item(), payoffs.max().item()
+    if most - least > torch.finfo(payoffs.dtype).max ** 0.9:
+        raise ValueError("The payoffs' range is too close to overflow. Divide them by a large number.")
+    offset = min(max(0.0, least), most)
+    cells = torch.nn.functional.pad(torch.tensor(form.sequences), (1, 0))
+    values = torch.cat([payoffs.new_full((1,), offset), chances * (payoffs - offset)])
+    kept = values != 0
+    matrix = torch.sparse_coo_tensor(cells[:, kept], values[kept], shape, check_invariants=True).coalesce()
+    # The median of the distinct sizes ignores a penalty that forbids some moves, however many they are.
+    sizes = (payoffs - offset).abs().unique()
+    return matrix, most - least, sizes[sizes > 0].median().item() if most > least else 0.0
+
+
+def compress(rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
+    """A CSR matrix from distinct entries in any order."""
+    order = (rows * shape[1] + columns).argsort()
+    starts = torch.nn.functional.pad(rows.bincount(minlength=shape[0]).cumsum(0), (1, 0))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        # The CPU kernels convert wider indices on every call.
+        return torch.sparse_csr_tensor(
+            starts.int(), columns[order].int(), values[order], shape, check_invariants=False
+        )
+
+
+def apply(matrix: Tensor, vectors: Tensor) -> Tensor:
+    """A CSR matrix times each of `vectors`, `(..., length)`."""
+    flat = vectors.flatten(0, -2)
+    # The kernel for one vector is much the quickest, and an element has at most two.
+    product = torch.stack([matrix.mv(each) for each in flat]) if len(vectors) == 1 else (matrix @ flat.T).T
+    return product.reshape(*vectors.shape[:-1], -1)
+
+
+@dataclass(frozen=True)
+class TreePayoffs:
+    """A less its constant, in the widest dtype, shared by the batch."""
+
+    rows: Tensor
+    columns: Tensor
+    values: Tensor
+    shape: tuple[int, int]
+    operator: Tensor
+    """F = [[0, −A], [Aᵀ, 0]]."""
+    offset: Tensor
+    spread: float
+    """The range of the leaves' payoffs."""
+    unit: float
+
+    @classmethod
+    def of(cls, matrix: Tensor, spread: float, unit: float) -> Self:
+        """From a coalesced COO matrix."""
+        (n, m), (rows, columns), values = matrix.shape, matrix.indices(), widen(matrix.values())
+        varies = rows + columns > 0
+        offset, rows, columns, values = values[~varies].sum(), rows[varies], columns[varies], values[varies]
+        cells = torch.cat([rows, n + columns]), torch.cat([n + columns, rows])
+        operator = compress(*cells, torch.cat([-values, values]), (n + m, n + m))
+        return cls(rows, columns, values, (n, m), operator, offset, spread, unit)
+
+    def losses(self, z: Tensor) -> Tensor:
+        return apply(self.operator, z)
+
+    def magnitude(self, z: Tensor) -> Tensor:
+        """xᵀ|A|y."""
+        reach = pick(z, self.rows) * pick(z[:, self.shape[0] :], self.columns)
+        return reach @ self.values.abs().unsqueeze(-1)
+
+    def dense(self) -> Tensor:
+        return self.values.new_zeros(self.shape).index_put_((self.rows, self.columns), self.values)

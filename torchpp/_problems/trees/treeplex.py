@@ -1,0 +1,132 @@
+"""The realisation plans {z ≥ 0, Ez = e} of one player or of both, and the passes over them.
+
+Vectors are `(batch, sequences)`. A player's empty sequence is the only action of a root set, which has no
+parent. A pass takes one vectorised step for each level of the tree.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from torchpp._problems.trees.form import InformationSet
+
+
+class Groups(NamedTuple):
+    """Sequences grouped by information set."""
+
+    owner: Tensor
+    """The set of each sequence."""
+    sets: int
+
+    def total(self, z: Tensor) -> Tensor:
+        return z.new_zeros(len(z), self.sets, *z.shape[2:]).index_add_(1, self.owner, z)
+
+    def least(self, z: Tensor) -> Tensor:
+        empty = z.new_empty(len(z), self.sets)
+        return empty.scatter_reduce_(1, self.owner.expand_as(z), z, "amin", include_self=False)
+
+    def spread(self, of_sets: Tensor) -> Tensor:
+        return pick(of_sets, self.owner)
+
+
+class Level(NamedTuple):
+    """The information sets that follow the same number of their player's moves."""
+
+    sequences: Tensor
+    groups: Groups
+    parents: Tensor
+    """The sequence that leads to each set."""
+
+
+def pick(z: Tensor, index: Tensor) -> Tensor:
+    """z[:, index], by the kernel that is quickest for z's shape."""
+    return z.gather(1, index.expand(len(z), -1)) if z.ndim == 2 else z.index_select(1, index)
+
+
+@dataclass(frozen=True)
+class Treeplex:
+    groups: Groups
+    parents: Tensor
+    """The sequence that leads to each set, or −1."""
+    firsts: Tensor
+    """The first sequence of each set."""
+    others: Tensor
+    """The sequences that are not first: one for each direction in which a plan can move."""
+    levels: tuple[Level, ...]
+    """From the top down, without the roots."""
+
+    @classmethod
+    def of(cls, players: Sequence[Sequence[InformationSet]], device: torch.device) -> Self:
+        parents, widths, depths = [], [], []
+        offset = 0
+        for sets in players:
+            depth_of = [0]
+            parents.append(-1)
+            widths.append(1)
+            depths.append(0)
+            for each in sets:
+                parents.append(offset + each.parent)
+                widths.append(len(each.actions))
+                depths.append(depth_of[each.parent] + 1)
+                depth_of += depths[-1:] * widths[-1]
+            offset += len(depth_of)
+        parent, width, depth = (torch.tensor(part) for part in (parents, widths, depths))
+        owner = torch.repeat_interleave(width)
+        order, counts = depth.argsort(stable=True), depth.bincount()
+        place = order.argsort() - (counts.cumsum(0) - counts)[depth]
+        sequences, lengths = depth[owner].argsort(stable=True), depth[owner].bincount().tolist()
+        parts = zip(
+            sequences.to(device).split(lengths),
+            place[owner[sequences]].to(device).split(lengths),
+            parent[order].to(device).split(counts.tolist()),
+            strict=True,
+        )
+        levels = [Level(members, Groups(local, len(above)), above) for members, local, above in parts]
+        firsts = width.cumsum(0) - width
+        others = (firsts[owner] != torch.arange(offset)).nonzero().squeeze(-1)
+        owner, parent, firsts, others = (part.to(device) for part in (owner, parent, firsts, others))
+        return cls(Groups(owner, len(parents)), parent, firsts, others, tuple(levels[1:]))
+
+    @property
+    def size(self) -> int:
+        return len(self.groups.owner)
+
+    def totals(self, z: Tensor) -> Tensor:
+        """Each entry replaced by the sum over its information set."""
+        return self.groups.spread(self.groups.total(z))
+
+    def behaviour(self, weights: Tensor) -> Tensor:
+        """Probabilities in proportion to non-negative weights; even where a set has no weight."""
+        weights = weights.masked_fill(self.totals(weights) == 0, 1.0)
+        return weights / self.totals(weights)
+
+    def plan(self, behaviour: Tensor) -> Tensor:
+        """The product of the probabilities along each sequence."""
+        z = behaviour.clone()
+        for sequences, groups, parents in self.levels:
+            z.index_copy_(1, sequences, pick(z, sequences) * groups.spread(pick(z, parents)))
+        return z
+
+    def repair(self, z: Tensor) -> Tensor:
+        """The plan that behaves as z does. It has the same zeros, and is z itself if z is a plan."""
+        return self.plan(self.behaviour(z.clamp(min=0)))
+
+    def centre(self, like: Tensor) -> Tensor:
+        """A plan with no tiny entry, however deep the tree: an action's weight is the size of its subtree."""
+        sizes = torch.ones_like(like)
+        for sequences, groups, parents in reversed(self.levels):
+            sizes.index_add_(1, parents, groups.total(pick(sizes, sequences)))
+        return self.repair(sizes)
+
+    def regrets(self, losses: Tensor) -> Tensor:
+        """How much more each action costs than the best of its set, if the best are played after it.
+
+        The product of a plan with these is exactly what a best response would gain on it.
+        """
+        costs = losses.clone()
+        for sequences, groups, parents in reversed(self.levels):
+            costs.index_add_(1, parents, groups.least(pick(costs, sequences)))
+        return costs - self.groups.spread(self.groups.least(costs))
