@@ -33,7 +33,7 @@ class ForwardBackward(Outer[_Evidence]):
         beta: As for `Tseng`.
         sigma: The relative error, between 0 and 1. The step is 2σ²·cocoercivity.
         cocoercivity: A c with ⟨F(a) − F(b), a − b⟩ ≥ c‖F(a) − F(b)‖², the paper's 1/L. It is computed for
-            a `torch.nn.Linear`, and must be given otherwise.
+            a `torch.nn.Linear` or an `Affine` with one dense matrix, and must be given otherwise.
     """
 
     sigma: float = 0.9

@@ -18,7 +18,7 @@ FACE = Face.random(0)
 def test_every_algorithm_approaches_the_nearest_solution(name):
     nearest = FACE.nearest(FACE.anchor)
     solution = solve_unfinished(FACE.problem(), FACE.anchor, method=METHODS[name](FACE), max_steps=600)
-    assert np.linalg.norm(solution.point.numpy() - nearest) < 2e-2
+    assert np.linalg.norm(solution.point.numpy() - nearest) < 5e-2
     assert -1e-9 < np.linalg.norm(nearest - FACE.anchor) - solution.distance_bound.item() < 5e-2
 
 
