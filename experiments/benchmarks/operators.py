@@ -18,9 +18,9 @@ def measure_default(case: Case) -> Cost:
     """A whole `solve`, with its checks. Its ‖v‖ is never below the residual that the baselines must reach."""
     times = []
     for _ in range(5):
-        began = time.perf_counter()
+        began = time.process_time()
         solution = torchpp.solve(torchpp.Inclusion(case.F, case.B), case.start, select="any", atol=TOLERANCE)
-        times.append(time.perf_counter() - began)
+        times.append(time.process_time() - began)
     return Cost(solution.operator_calls, min(times), bool(case.residual(solution.point) <= TOLERANCE))
 
 
@@ -32,8 +32,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0, help="draws other instances of the problems")
     seed = parser.parse_args().seed
+    # With one thread CPU time is the time on the clock, less what other programs took.
+    torch.set_num_threads(1)
 
-    print(f"Operator calls / seconds to a natural residual of {TOLERANCE:g}.\n")
+    print(f"Operator calls / CPU seconds to a natural residual of {TOLERANCE:g}.\n")
     print(f"| Problem | d | Newton | {' | '.join(BASELINES)} | Fewer calls | Less time |")
     print("|---" * (5 + len(BASELINES)) + "|")
     calls, seconds = [], []

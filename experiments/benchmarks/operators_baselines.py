@@ -106,8 +106,8 @@ def measure(case: Case, baseline: Baseline, tol: float, cap: int) -> Cost:
     setting, iterations, finished = tune(case, baseline, tol, cap)
     times: list[float] = []
     while len(times) < 5 and sum(times) < 0.5:
-        began = time.perf_counter()
+        began = time.process_time()
         for _ in itertools.islice(baseline.loop(case, case.start, setting), iterations):
             pass
-        times.append(time.perf_counter() - began)
+        times.append(time.process_time() - began)
     return Cost(iterations * baseline.calls_per_iteration, min(times), finished)

@@ -39,12 +39,9 @@ def main() -> None:
             began = time.perf_counter()
             solution = torchpp.solve(problem, select=select)
             seconds = time.perf_counter() - began
-            print(
-                f"| {dimension:,} | {select} | {torchpp.Status(int(solution.status)).name} | "
-                f"{solution.steps} | {solution.operator_calls} | {seconds:.1f} | {seconds / solution.steps:.3f} "
-                f"| {peak_gigabytes():.2f} |",
-                flush=True,
-            )
+            status, steps = torchpp.Status(int(solution.status)).name, solution.steps
+            costs = f"{steps} | {solution.operator_calls} | {seconds:.1f} | {seconds / steps:.3f}"
+            print(f"| {dimension:,} | {select} | {status} | {costs} | {peak_gigabytes():.2f} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from torchpp._batch import dot
 from torchpp.methods._newton.kernels import length
 
 
@@ -27,33 +26,31 @@ def gmres(multiply: Callable[[Tensor], Tensor], right: Tensor, goal: Tensor, lim
     batch, dimension = right.shape
     tiny = torch.finfo(right.dtype).tiny
     size = length(right)
-    basis = right.new_empty(limit + 1, batch, dimension).transpose(0, 1)
+    basis = right.new_empty(limit, batch, 1, dimension)
+    stacked = basis.squeeze(2).transpose(0, 1)
     hessenberg = right.new_zeros(batch, limit, limit + 1)
     # The residual is 1/‖null‖, where null starts with 1 and is orthogonal to the Hessenberg's columns.
-    null = right.new_zeros(batch, limit + 1)
-    null[:, 0] = 1
-    growth, enough = torch.ones_like(size), 1 / goal
-    vector = right / size.clamp(min=tiny)
+    null = right.new_ones(batch, 1, 1)
+    enough = (1 / goal).unsqueeze(-1)
+    vector = (right / size.clamp(min=tiny)).unsqueeze(1)
     for k in range(1, limit + 1):
-        basis[:, k - 1] = vector
-        known = basis[:, :k]
-        product = multiply(vector).unsqueeze(1)
-        column = torch.bmm(product, known.mT)
-        product = torch.baddbmm(product, column, known, alpha=-1)
+        basis[k - 1] = vector
+        known = stacked.narrow(1, 0, k)
+        across = known.mT
+        product = multiply(vector.squeeze(1)).unsqueeze(1)
+        column = product.bmm(across)
+        product = product.baddbmm(column, known, alpha=-1)
         # One pass of Gram-Schmidt loses orthogonality just when the residual gets small.
-        again = torch.bmm(product, known.mT)
-        product = torch.baddbmm(product, again, known, alpha=-1).squeeze(1)
-        column = (column + again).squeeze(1)
+        again = product.bmm(across)
+        product.baddbmm_(again, known, alpha=-1)
         height = vector_norm(product, dim=-1, keepdim=True)
-        hessenberg[:, k - 1, : k + 1] = torch.cat([column, height], -1)
-        entry = dot(null[:, :k], column) / -height
-        null[:, k : k + 1] = entry
-        growth = growth.hypot(entry)
+        hessenberg[:, k - 1 : k, : k + 1] = torch.cat([column.add_(again), height], -1)
+        null = torch.cat([null, null.bmm(column.mT).div_(height).neg_()], -1)
         # NaN, from an element that has stopped, fails this test too.
-        going = growth < enough
+        going = vector_norm(null, dim=-1, keepdim=True) < enough
         if not going.any():
             break
-        vector = (product / height).where(going, 0.0)
+        vector = product.div_(height) if batch == 1 else product.div_(height).where(going, 0.0)
     matrix = hessenberg[:, :k, : k + 1].mT
     q, r = torch.linalg.qr(matrix)
     r = r + torch.diag_embed((r.diagonal(dim1=-2, dim2=-1) == 0).to(r.dtype))
@@ -61,4 +58,4 @@ def gmres(multiply: Callable[[Tensor], Tensor], right: Tensor, goal: Tensor, lim
     miss = (matrix @ weights).squeeze(-1)
     miss[:, 0] -= 1
     weights = weights.mT * size.unsqueeze(-1)
-    return Krylov((weights @ basis[:, :k]).squeeze(1), weights, vector_norm(miss, dim=-1, keepdim=True))
+    return Krylov((weights @ stacked[:, :k]).squeeze(1), weights, vector_norm(miss, dim=-1, keepdim=True))

@@ -11,7 +11,7 @@ from torchpp._problems.inclusion_task import InclusionTask
 from torchpp.methods._newton.gmres import gmres
 from torchpp.methods._newton.kernels import length
 from torchpp.methods._newton.normal_map import Point
-from torchpp.methods._newton.products import OperatorJacobian, ResolventJacobian
+from torchpp.methods._newton.products import OperatorJacobian, ResolventJacobian, uneven_pattern
 from torchpp.methods._newton.tape import Tape
 
 _BASIS_ENTRIES = 2**26
@@ -62,7 +62,9 @@ class LinearModel:
         self._fits = self._tiny or (dimension <= _DENSE_DIMENSION and batch * dimension**2 <= _DENSE_ENTRIES)
         self.tolerance = 0.1 if self._tiny else 0.3
         """The error, as a fraction of the residual, up to which a dense J is used as it stands."""
-        self._autograd, self._verified, self._maybe_diagonal = True, False, True
+        self._autograd, self._verified = True, False
+        self._pattern: Tensor | None = uneven_pattern(task.anchor)
+        """For testing whether P is diagonal. None once it has not been."""
         self._tape: Tape | None = None
         self._dense: Tensor | None = None
         self._latest = 0
@@ -96,8 +98,9 @@ class LinearModel:
     def solve(self, system: System, outlook: Outlook) -> tuple[Tensor, Tensor]:
         """The direction s, and the fraction of the residual that it leaves."""
         task, point, gamma = self._task, system.point, system.gamma
-        resolvent = ResolventJacobian(task, point.unknown(gamma), gamma, maybe_diagonal=self._maybe_diagonal)
-        self._maybe_diagonal = resolvent.diagonal is not None
+        resolvent = ResolventJacobian(task, point.unknown(gamma), gamma, self._pattern)
+        if resolvent.diagonal is None:
+            self._pattern = None
         operator = OperatorJacobian(
             task, point, self._tape if outlook.taped else None, autograd=self._autograd
         )
@@ -131,7 +134,7 @@ class LinearModel:
             return False
         # A factorisation at each step must also be quicker than GMRES. Forming a full P makes it dearer.
         batch = len(self._task.anchor)
-        factorisation = batch * (self._dimension / 200) ** 3 * (1 if self._maybe_diagonal else 5)
+        factorisation = batch * (self._dimension / 200) ** 3 * (5 if self._pattern is None else 1)
         if self._dense is None and self._latest < min(factorisation, self._limit):
             return False
         # Products for each digit so far, times the digits to come, against the d rows of J.
@@ -140,7 +143,7 @@ class LinearModel:
     def _budget(self) -> int:
         """The most products for one direction. Where J can be formed, pause to weigh that."""
         if self._fits and self._autograd:
-            return min(self._limit, max(self._dimension // 6, self._products // 2, 6))
+            return min(self._limit, max(self._dimension // 12, self._products // 2, 6))
         return self._limit
 
     def _iterate(
@@ -169,7 +172,8 @@ class LinearModel:
             tried.append((s, move, operator.times(move)))
             return _combine(system, *tried[-1])
 
-        krylov = gmres(multiply, -system.gamma * system.residual, system.goal, self._budget())
+        # These products converge fast and improve J, so a few more of them save whole steps.
+        krylov = gmres(multiply, -system.gamma * system.residual, system.goal.clamp(max=0.01), self._budget())
         steps, moves, changes = (torch.stack(vectors, 1) for vectors in zip(*tried, strict=True))
         sizes = length(moves).clamp(min=torch.finfo(moves.dtype).tiny)
         moves, changes = moves / sizes, changes / sizes

@@ -21,10 +21,16 @@ def _central(function: Callable[[Tensor], Tensor], z: Tensor, vector: Tensor, wi
     return (change / (2 * width)).nan_to_num(0.0, 0.0, 0.0)
 
 
-class ResolventJacobian:
-    """P at the unknown u."""
+def uneven_pattern(like: Tensor) -> Tensor:
+    """Entries that all differ, so that only a diagonal matrix commutes with them."""
+    counts = torch.arange(2, like.shape[-1] + 2, dtype=like.dtype, device=like.device)
+    return (counts.sin() + 2).expand_as(like)
 
-    def __init__(self, task: InclusionTask, u: Tensor, gamma: Tensor, *, maybe_diagonal: bool) -> None:
+
+class ResolventJacobian:
+    """P at the unknown u. Given an `uneven_pattern`, it finds out whether P is diagonal."""
+
+    def __init__(self, task: InclusionTask, u: Tensor, gamma: Tensor, pattern: Tensor | None) -> None:
         self._resolvent = lambda z: task.resolvent(z, gamma)
         self._u = u
         self._tape: Tape | None = None
@@ -34,13 +40,11 @@ class ResolventJacobian:
             self.diagonal = torch.ones_like(u)
             return
         self._tape = Tape(self._resolvent, u, CallCounter())
-        if maybe_diagonal:
-            self._find_diagonal(self._tape)
+        if pattern is not None:
+            self._find_diagonal(self._tape, pattern)
 
-    def _find_diagonal(self, tape: Tape) -> None:
+    def _find_diagonal(self, tape: Tape, pattern: Tensor) -> None:
         u = self._u
-        # The entries differ, so that only a diagonal matrix commutes with them.
-        pattern = torch.arange(2, u.shape[-1] + 2, dtype=u.dtype, device=u.device).sin_().add_(2).expand_as(u)
         try:
             diagonal = tape.transposed_times(pattern) / pattern
             # Zeros and ones, as bounds give, could not have come about by chance.
