@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchpp._batch import dot, norm, widen
 from torchpp._problems.tables.base import Table
+from torchpp._problems.tables.dense import DenseTable
 from torchpp._problems.task import CallCounter, Certificate, Claim, Task, Triple
 from torchpp.sets._simplex import project_on_simplex
 
@@ -104,7 +105,7 @@ class MatrixTask(Task):
     def certify(self, claim: Claim) -> Certificate:
         dtype = self.anchor.dtype
         # The certificate is for the point that the user gets, so round first.
-        y = widen(claim.triple.y)
+        y = widen(claim.triple.y).clamp(min=0)
         y, v = (y / self.totals(y)).to(dtype), claim.triple.v.to(dtype)
         z = widen(y)
         losses = self.losses(z)
@@ -138,6 +139,10 @@ class MatrixTask(Task):
         losses = self.losses(opponent)
         anchor = widen(self.anchor)
         z = self.project(anchor - t * losses)
-        rounding = self.table.precision * self.scale_at(opponent, losses)
+        size = self.scale_at(opponent, losses)
+        if isinstance(self.table, DenseTable) and (t * size > 1e7).any():
+            # So large a weight needs the true size of the sums, which costs a pass over the payoffs.
+            size = dot(z, torch.cat(self.table.absolute_products(*self.split(opponent)), -1))
+        rounding = self.table.precision * size
         penalty = 2 * t * (dot(losses, z) - rounding)
         return z, (norm(z - anchor).square() + penalty).nan_to_num(0.0, 0.0).clamp(min=0).sqrt()

@@ -26,7 +26,9 @@ def read_payoffs(payoffs: Any) -> Tensor:
 
 def _require_one_matrix(shape: tuple[int, ...]) -> None:
     if len(shape) != 2:
-        raise ValueError(f"Sparse payoffs must be one matrix (n, m), not {tuple(shape)}. A batch must be dense.")
+        raise ValueError(
+            f"Sparse payoffs must be one matrix (n, m), not {tuple(shape)}. A batch must be dense."
+        )
 
 
 def _as_coo(payoffs: Tensor) -> Tensor:

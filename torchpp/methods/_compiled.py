@@ -17,6 +17,8 @@ def compile_or_warn(function: Function, *example: object) -> Function:
     except Exception as error:
         # A missing compiler surfaces as one of several private exception types.
         cause = str(error).strip().partition("\n")[0] or type(error).__name__
-        warnings.warn(f"torch.compile failed, so the solve goes on without it: {cause}", RuntimeWarning, stacklevel=2)
+        warnings.warn(
+            f"torch.compile failed, so the solve goes on without it: {cause}", RuntimeWarning, stacklevel=2
+        )
         return function
     return cast(Function, compiled)

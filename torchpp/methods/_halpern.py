@@ -76,7 +76,13 @@ def estimate_norm(game: MatrixTask) -> Tensor:
 
 
 def restart_if_due(
-    x: Player, y: Player, moves: tuple[Tensor, Tensor], coupling: Tensor, epoch: Epoch, steps: int, force: Tensor
+    x: Player,
+    y: Player,
+    moves: tuple[Tensor, Tensor],
+    coupling: Tensor,
+    epoch: Epoch,
+    steps: int,
+    force: Tensor,
 ) -> tuple[Player, Player, Epoch]:
     """`moves` are the players' parts of T(z) − z, and `coupling` is their product through A."""
     squares = dot(moves[0], moves[0]), dot(moves[1], moves[1])
@@ -89,7 +95,9 @@ def restart_if_due(
     quotient = (coupling.abs() / (squares[0].sqrt() * squares[1].sqrt())).nan_to_num(0.0, 0.0)
     noise = (1e3 * torch.finfo(now.dtype).eps) ** 2
     unstable = (quotient * step > 0.995) & (squares[0] > noise) & (squares[1] > noise)
-    due = (now <= 0.2 * epoch.first_residual) | ((now <= 0.8 * epoch.first_residual) & (now > epoch.last_residual))
+    due = (now <= 0.2 * epoch.first_residual) | (
+        (now <= 0.8 * epoch.first_residual) & (now > epoch.last_residual)
+    )
     due = due | (epoch.length >= 0.36 * steps) | unstable | force
 
     # The player who travelled further gets the longer step.

@@ -136,7 +136,9 @@ def _opponents(state: PrimalDualState) -> Tensor:
     return torch.cat([state.x.point[:, -1], state.y.point[:, 0]], -1)
 
 
-def _close_period(game: MatrixTask, old: PrimalDualState, new: PrimalDualState, gain: Tensor) -> PrimalDualState:
+def _close_period(
+    game: MatrixTask, old: PrimalDualState, new: PrimalDualState, gain: Tensor
+) -> PrimalDualState:
     x, y, point = new.x, new.y, point_of(new)
     eps = torch.finfo(point.dtype).eps
     game.calls.count += x.point.shape[-2]

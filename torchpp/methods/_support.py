@@ -1,6 +1,6 @@
 """The exact nearest equilibrium of a matrix game, given the actions that matter to it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -19,57 +19,77 @@ class Finish(NamedTuple):
     found: Tensor
 
 
-def finish_on_support(
-    task: MatrixTask, support: Tensor, current: Tensor, step_length: Tensor, goal: Goal
-) -> Finish:
+class Guess(NamedTuple):
+    """What a path has shown so far."""
+
+    support: Tensor
+    point: Tensor
+    step_length: Tensor
+    cutoff: Tensor
+    """Singular values of the support's payoffs below this count as zero."""
+
+
+def finish_on_support(task: MatrixTask, guess: Guess, goal: Goal) -> tuple[Finish, Tensor]:
     """Take the resolvent at the anchor to its limit λ → ∞, supposing that its support stays as it is.
 
-    The limit is the least-norm move from the anchor that makes the actions of the support equally good. The
-    multipliers u of those equations give the witness t·z + u: if the support is right, it proves z nearest.
-    Where any equilibrium will do, the move is from the `current` point.
+    The limit is the least-norm move from the anchor that makes the actions of the support equally good; where
+    any equilibrium will do, the move is from the current point. Also tells where that move is not unique.
     """
-    eps = torch.finfo(current.dtype).eps
-    anchor, uniform = widen(task.anchor), task.uniform(support)
+    support, uniform = guess.support, task.uniform(guess.support)
+    system = SupportSystem(task, support, guess.cutoff)
 
     def level(z: Tensor) -> Tensor:
         return (z - task.totals(z * uniform)).where(support, 0.0)
 
+    def correct(z: Tensor, target: Tensor | float = 0.0) -> Tensor:
+        """The least change of z that makes F(z) = target on the support, up to a constant for each player."""
+        return z + level(system.solve(level(target - task.losses(z))))
+
     # Levelling twice keeps the sum at one for a far anchor.
-    origin = level(level(anchor if goal.nearest else current)) + uniform
-    # The resolvent does not see singular values far below 1/λ, and the tolerance forgives the smallest.
-    cutoff = 0.1 * (1 / step_length).minimum(goal.tol * task.table.extent.spread)
-    system = SupportSystem(task, support, cutoff)
-    z = origin
-    for _ in range(2):
-        z = z - level(system.solve(level(task.losses(z))))
+    origin = level(level(widen(task.anchor) if goal.nearest else guess.point)) + uniform
+    z = correct(correct(origin))
     move = origin - z
-
+    many = system.singular
+    if many.any():
+        # Equations that cannot be met mean a wrong support, not many equilibria.
+        unmet = level(task.losses(z)).abs().amax(-1, keepdim=True)
+        scale = task.scale_at(guess.point, task.losses(guess.point))
+        many = many & (unmet <= 100 * torch.finfo(task.anchor.dtype).eps * scale)
     # What rounding leaves on an action that the limit drops.
-    z = z.where(z > 1e3 * eps, 0.0)
-    z = z / task.totals(z)
-    multipliers = (lambda: level(system.solve(move))) if goal.nearest else None
-    return verify(task, z, multipliers, step_length, goal)
+    z = z.where(z > 1e3 * torch.finfo(z.dtype).eps, 0.0)
+
+    def least_multipliers() -> Tensor:
+        return level(system.solve(move))
+
+    def path_multipliers() -> Tensor:
+        kept = guess.point.where(support, 0.0)
+        return correct(correct(guess.step_length * kept / task.totals(kept), move), move)
+
+    # The least multipliers round best. Where they are not unique, those of the path have the right signs.
+    witnesses = [least_multipliers, path_multipliers] if goal.nearest else []
+    return verify(task, z / task.totals(z), witnesses, goal), many
 
 
-def verify(
-    task: MatrixTask, z: Tensor, multipliers: Callable[[], Tensor] | None, step_length: Tensor, goal: Goal
-) -> Finish:
-    """Test that z is an equilibrium, and that some witness t·z + multipliers() proves it nearest."""
+def verify(task: MatrixTask, z: Tensor, multipliers: Sequence[Callable[[], Tensor]], goal: Goal) -> Finish:
+    """Test that z is an equilibrium and, given candidates for u, that a witness t·z + u proves it nearest."""
     eps = torch.finfo(z.dtype).eps
     tol = goal.tol.clamp(min=1e3 * eps)
     losses = task.losses(z)
     regrets = task.regrets(losses)
     gap, scale = dot(z, regrets), task.scale_at(z, losses)
-    found = gap <= tol * scale
-    witness = torch.zeros_like(z)
-    if multipliers is not None and found.any():
-        u, noise = multipliers(), gap + 16 * eps * scale
+    solves = gap <= tol * scale
+    found, witness = solves & (not multipliers), torch.zeros_like(z)
+    noise, unit_step = gap + 16 * eps * scale, 1 / scale.where(scale > 0, 1.0)
+    for candidate in multipliers:
+        if not (solves & ~found).any():
+            break
+        u = candidate()
         pressure = z - task.anchor + task.losses(u)
         pressure = pressure - task.totals(pressure * z)
         # The least t for which the witness is non-negative and keeps the other actions out.
         t = torch.where(z > 0, -u / z, (-pressure / regrets).where(regrets > 1e3 * noise, 0.0))
-        t = (2 * t.amax(-1, keepdim=True)).maximum(1 / scale.where(scale > 0, 1.0)).minimum(100 * step_length)
-        witness = torch.addcmul(u, t, z).clamp(min=0)
-        allowed = tol + 10 * witness.sum(-1, keepdim=True) * noise
-        found = found & (norm(task.weigh(witness)[0] - z) <= allowed)
+        t = (2 * t.amax(-1, keepdim=True)).clamp(unit_step, 1e12 * unit_step * norm(task.anchor).clamp(min=1))
+        witness = witness.where(found, torch.addcmul(u, t, z).clamp(min=0))
+        allowed = 2e-7 + 10 * witness.sum(-1, keepdim=True) * noise
+        found = solves & (norm(task.weigh(witness)[0] - z) <= allowed)
     return Finish(Triple.exact(z, task.residual(z, losses)), witness, found)

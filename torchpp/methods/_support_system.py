@@ -45,7 +45,8 @@ class SupportSystem:
             square.diagonal(dim1=-2, dim2=-1).add_(~rows[:, :k])
             self._lu = torch.linalg.lu_factor_ex(square)[:2]
             pivots = self._lu[0].diagonal(dim1=-2, dim2=-1).abs()
-            regular = regular & (pivots.amin(-1) > 10 * k * cutoff)
+            regular = regular & (pivots.amin(-1) > 30 * cutoff)
+        self.singular = ~regular.unsqueeze(-1)
         self._singular = (~regular).nonzero().squeeze(-1)
         if len(self._singular):
             cutoff = cutoff[self._singular]

@@ -20,6 +20,18 @@ class DenseTable(Table):
     def block(self, rows: Tensor, columns: Tensor) -> Tensor:
         """The entries of A at the indices `(batch, r)` and `(batch, c)`, in the widest dtype."""
 
+    def absolute_products(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """|A|y and |A|ᵀx."""
+        n, m = self.shape
+        rows, columns = (torch.arange(size, device=x.device).expand(len(x), -1) for size in (n, m))
+        height = max(1, SMALL // (len(x) * m))
+        across, down = [], torch.zeros_like(y)
+        for strip, weights in zip(rows.split(height, -1), x.split(height, -1), strict=True):
+            sizes = self.block(strip, columns).abs_()
+            across.append(times(sizes, y))
+            down += times(sizes.mT, weights)
+        return torch.cat(across, -1), down
+
 
 def _elements(index: Tensor) -> Tensor:
     return torch.arange(len(index), device=index.device)
