@@ -103,6 +103,8 @@ class Run:
     @_plain_arithmetic()
     def _advance(self, block: int, watched: bool) -> None:
         self._drop_finished()
+        running = self._ledger.status[self._index] == Status.RUNNING
+        self._state = self.method._retire(self._state, running)
         for _ in range(1 if watched else _BLOCKS_UNCHECKED):
             self._take_steps(block)
             at_limit = self.steps + block > self.max_steps or self._out_of_time()

@@ -53,6 +53,10 @@ class Method(ABC, Generic[State]):
     @abstractmethod
     def _init(self, task: Task, goal: Goal) -> State: ...
 
+    def _retire(self, state: State, running: Tensor) -> State:
+        """Take note of the elements that have ended, where the task cannot drop them."""
+        return state
+
     def _plan(self, task: Task, state: State) -> State:
         """Work that needs a host sync and is wanted only if more steps follow. It precedes each block."""
         return state

@@ -154,3 +154,15 @@ def test_a_step_reads_no_value_on_the_host(monkeypatch):
 def test_a_matrix_game_is_refused():
     with pytest.raises(ValueError, match="Newton solves an Inclusion"):
         torchpp.solve(torchpp.MatrixGame([[1, 0], [0, 1]]), method=torchpp.methods.Newton())
+
+
+@pytest.mark.parametrize("select", ["nearest", "any"])
+def test_an_element_that_has_ended_costs_the_others_nothing(select):
+    def F(z):
+        assert z.isfinite().all()
+        return torch.stack([z[0].exp() - 2, *(z[1:] - 1)])
+
+    alone = torchpp.solve(torchpp.Inclusion(F), vector(30).unsqueeze(-1), select=select)
+    together = torchpp.solve(torchpp.Inclusion(F), vector(30, 0.3, 7).unsqueeze(-1), select=select)
+    assert together.steps <= alone.steps + 2
+    assert together.operator_calls <= alone.operator_calls + 15

@@ -61,7 +61,7 @@ class Burst(NamedTuple):
         reach = norm(point.y).clamp(min=1)
         collapsed = (self.length > 1) & (self.step * norm(point.v) <= 4 * eps * reach)
         rounding = task.rounding(reach)
-        cause = torch.where(
-            self.jump > rounding * (eps**-0.7 / 400), Status.DISCONTINUOUS, Status.PRECISION_LIMIT
-        )
+        # A smaller jump may be rounding inside F, as when it computes in a narrower dtype.
+        jumps = self.jump > rounding * (eps**-0.7 / 400)
+        cause = torch.where(jumps, Status.DISCONTINUOUS, Status.PRECISION_LIMIT)
         return cause.where(self.jump.isfinite(), Status.NOT_FINITE).where(collapsed, Status.RUNNING)
