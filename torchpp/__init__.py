@@ -7,10 +7,12 @@ if TYPE_CHECKING:
     from torchpp import methods, operators, sets, terms
     from torchpp._api import iterate, solve
     from torchpp._driver.records import Report, Solution
+    from torchpp._load import load
     from torchpp._problems.game import Game
     from torchpp._problems.inclusion import Inclusion
     from torchpp._problems.matrix_game import MatrixGame
     from torchpp._problems.monotonicity import check_monotone
+    from torchpp._problems.trees.game import TreeGame
     from torchpp._status import ConvergenceWarning, Status
 
 __version__ = "0.1.0"
@@ -23,8 +25,10 @@ __all__ = [
     "Report",
     "Solution",
     "Status",
+    "TreeGame",
     "check_monotone",
     "iterate",
+    "load",
     "methods",
     "operators",
     "sets",
@@ -41,8 +45,10 @@ _HOMES = {
     "Report": "_driver.records",
     "Solution": "_driver.records",
     "Status": "_status",
+    "TreeGame": "_problems.trees.game",
     "check_monotone": "_problems.monotonicity",
     "iterate": "_api",
+    "load": "_load",
     "solve": "_api",
 }
 

@@ -14,6 +14,7 @@ SMALL = np.array([[3, -1, 2], [-2, 4, 5]])
 KEYS = {
     *("format_version", "status", "converged", "message", "value", "gap", "strategies", "labels"),
     *("distance_bound", "v", "epsilon", "scale", "steps", "operator_calls", "method", "log_dir"),
+    *("shape", "notes"),
 }
 
 
@@ -101,12 +102,12 @@ def test_an_earlier_output_as_anchor_is_found_again(cli):
 
 def test_each_method_solves_the_game_under_its_own_name(cli):
     names = {}
-    for method in ("auto", "interior-point", "tseng", "extragradient"):
+    for method in ("auto", "interior-point", "primal-dual", "working-set", "tseng", "extragradient"):
         record = cli("solve small.txt --json --no-log --tol 1e-2 --method", method).json
         assert gap(SMALL, record["strategies"]) <= 1e-2 * np.ptp(SMALL)
         names[method] = record["method"]
     assert names["auto"] == names["interior-point"]
-    assert len(set(names.values())) == 3
+    assert len(set(names.values())) == 5
 
 
 def test_a_tighter_tol_takes_more_steps_to_a_smaller_gap(cli):

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torchpp._files import InputError, read_table
+from torchpp._files import InputError, Options, Source, read_game
 
 PAYOFFS = [[0.5, -1.0, 2.0], [3.0, 0.25, -4.0]]
 ROWS, COLUMNS = ("up", "down"), ("left", "mid", "right")
@@ -17,9 +17,9 @@ LABELLED = ",left,mid,right\nup,0.5,-1,2\ndown,3,0.25,-4\n"
 def read(tmp_path_factory):
     path = tmp_path_factory.mktemp("tables") / "game.csv"
 
-    def read(content):
+    def read(content, **options):
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_table(path)
+        return read_game(Source.of_path(path, Options(**options)))
 
     return read
 
@@ -59,6 +59,17 @@ def test_labels_are_found_on_either_side_with_any_delimiter(read, text, labels, 
         LABELLED.replace(",", ";").replace(".", ","),
         LABELLED.replace(",", "\t").replace(".", ","),
         LABELLED.replace("-", "−"),
+        LABELLED.encode("utf-16-le"),
+        LABELLED.encode("utf-16-be"),
+        "Win rates, by agent\nExported,2024-05-01\n\n" + LABELLED,
+        "Win rates,,,\n,,,\n" + LABELLED,
+        "Win rates of 2024\n" + LABELLED.replace(",", " "),
+        "```csv\n" + LABELLED + "```",
+        "".join(f",,{line},,\n" for line in LABELLED.split()),
+        LABELLED.replace("0.5", "50%").replace("0.25", "25 %"),
+        LABELLED.replace("0.5", "1/2").replace("-4", "−8/2"),
+        LABELLED.replace("0.5", '"0,5"').replace("0.25", '"0,25"'),
+        LABELLED.replace(",", " ").replace(".", ","),
         "\n".join('"' + line.replace(",", '","') + '"' for line in LABELLED.split()),
     ],
 )
@@ -79,6 +90,11 @@ def test_the_way_a_table_was_saved_does_not_change_it(read, content):
         ("0.0,1,2\n3,4,5", [[0, 1, 2], [3, 4, 5]]),
         ("+1 .5\n2. 1E-2", [[1, 0.5], [2, 0.01]]),
         ("0,5 1,5\n2,5 3,5".replace(" ", ";"), [[0.5, 1.5], [2.5, 3.5]]),
+        ("0,5 1,5\n2,5 3,5", [[0.5, 1.5], [2.5, 3.5]]),
+        ("1.234,5;2\n3;4", [[1234.5, 2], [3, 4]]),
+        ('"1,234.5",2\n3,4', [[1234.5, 2], [3, 4]]),
+        ("Results\n1,2\n,\n3,4", [[1, 2], [3, 4]]),
+        ("7.3%,1/3\n1,2", [[0.073, 1 / 3], [1, 2]]),
         ("1.125\t2.250\n3.500\t1.000", [[1.125, 2.25], [3.5, 1]]),
     ],
 )
@@ -111,7 +127,7 @@ def test_unusual_labels_are_kept_as_labels(read, text, rows, columns):
     assert table.labels == (rows, columns)
 
 
-@pytest.mark.parametrize("fault", ["", "nan", "NA", "-inf", "1.o", "O.5", "x", "#N/A", "50%", "1_0", "1e999"])
+@pytest.mark.parametrize("fault", ["", "nan", "NA", "-inf", "1.o", "O.5", "x", "#N/A", "1/0", "1_0", "1e999"])
 @pytest.mark.parametrize("shape", [(1, 3), (3, 1), (2, 2), (2, 3), (3, 3)])
 @pytest.mark.parametrize(("top", "left"), [(0, 0), (0, 1), (1, 0), (1, 1)])
 def test_one_bad_cell_is_refused_wherever_it_is(read, fault, shape, top, left):
@@ -132,33 +148,35 @@ def test_one_bad_cell_is_refused_wherever_it_is(read, fault, shape, top, left):
         ("", "the table is empty"),
         ("# only a comment\n\n", "the table is empty"),
         ("a,b\n", "line 1: the table has labels but no payoffs"),
-        (",a,ppo\n\nx,1,2\ny,3,\n", 'line 4, column "ppo": the cell is empty. Fill it in.'),
+        (
+            ",a,ppo\n\nx,1,2\ny,3,\n",
+            'line 4, column "ppo": the cell is empty. Fill it in, or pass --missing VALUE.',
+        ),
         ("1,2\n3,inf", 'line 2, column 2: "inf" is not a finite number'),
         ("nan,nan\n1,2\n3,4", 'line 1, column 1: "nan"'),
         ("a,nan,nan\nb,1,2\nc,3,4", 'line 1, column 2: "nan"'),
         ("5,2\n3,4\n5,6,7", "line 3: the row has 3 cells, but line 1 has 2"),
         ("5,2\n3,4,5\n6,7,8", "line 2: the row has 3 cells, but line 1 has 2"),
         ("a,b\n5,4,5\n3,7,8", "line 2: the row has 3 cells, but line 1 has 2"),
-        ("Results\n1,2\n3,4", "If that line is a title, start it with #"),
+        ("rock\npaper,1,2\nstone,3,4", "If that line is a title, pass --skip-rows 1"),
+        ("rock,1\npaper,1,2\nstone,3,4", "line 2: the row has 3 cells"),
         ("0,1,2\n5,3,1\n2,4,6", "line 1: the first row counts 0, 1, 2"),
         ("0,1\n5,3\n2,4", "line 1: the first row counts 0, 1"),
         ("0,0.5,0.1\n1,0.2,0.3\n2,0.4,0.6", "the first column counts 0, 1, 2"),
         ("n,a,b\n0,5,1\n1,2,3\n2,4,6", "the first column counts 0, 1, 2"),
         (",0,-1,1\npaper,1,0,-1\nscissors,-1,1,0", "line 1, column 1"),
-        ('"0,5","1,5"\n"2,5","3,5"', "decimal comma"),
+        ("1,5;2.5\n3;4", '"1,5" has a decimal comma'),
         ("1,234;2\n3;4", 'line 1, column 1: "1,234" has a decimal comma or grouped digits'),
         ("1;2.000\n3;4", 'line 1, column 2: the point in "2.000" may group thousands'),
         ("0,05,1,5\n2,5,3,5", 'line 1, column 2: ",05" looks like the end of a number'),
-        ("0,5 1,5\n2,5 3,5", "line 1, column 2"),
-        ("50%,40%\n1,2", 'line 1, column 1: "50%" is not a plain number'),
-        ("1,2\n,\n3,4", "line 2: every cell is empty"),
-        ("1,2,\n3,4,", "line 1, column 3: the last cell of every row is empty"),
+        ("50%,40%\n1,2", "line 1: the first row holds percentages"),
         (",a,b\n#1 seed,1,2\nx,3,4", 'line 2, column 1: "#1 seed" may start a row or a comment'),
         ("agent 1 0.5 0.1\nagent 2 0.2 0.3", "Put labels with spaces in quotes"),
         (",a,b\nx,1,2\ny,3,4\nTotal,4,6", 'line 4, column 1: "Total" looks like a summary'),
         (',a,b\n"x,1,2\ny,3,4', "line 2: a quote is never closed"),
-        (",a,b\nx,1,2\né,3,4".encode("cp1252"), "line 3: the text is not valid UTF-8"),
-        ("1,2\n3,4".encode("utf-16-le"), "UTF-16 with no byte-order mark"),
+        (",a,b\nx,1,2\né,3,4".encode("cp1252") + "\nü,5,6".encode(), "line 3: the text is not valid UTF-8"),
+        ("1,2\n3,4\0", "line 2: there is a NUL"),
+        (b"\x89PNG\0\0\0\xff", "binary data"),
         (",a,b\x1b[2J\nx,1,2\ny,3,\x07", r'column "b\x1b[2J": "\x07" is not a number'),
     ],
 )
@@ -204,7 +222,60 @@ def test_any_text_gives_a_consistent_table_or_one_line(read, text):
     assert message.isprintable()
 
 
-def test_an_unknown_extension_lists_the_known_ones(tmp_path):
-    (tmp_path / "game.xlsx").write_text("1,2")
-    with pytest.raises(InputError, match=r"\.csv, \.tsv, \.txt, \.npy"):
-        read_table(tmp_path / "game.xlsx")
+@pytest.mark.parametrize(
+    ("content", "options", "payoffs"),
+    [
+        ("0,1,2\n5,3,1", {"labels": "columns"}, [[5, 3, 1]]),
+        ("0,1,2\n5,3,1", {"labels": "none"}, [[0, 1, 2], [5, 3, 1]]),
+        ("0,7\n1,8\n2,9", {"labels": "rows"}, [[7], [8], [9]]),
+        (",9,4\n7,5,6\n3,7,8", {"labels": "both"}, [[5, 6], [7, 8]]),
+        (",a\nx,1\ny,2\nSum,3", {"labels": "both"}, [[1], [2], [3]]),
+        ("1,234;2\n3;4", {"decimal": "comma"}, [[1.234, 2], [3, 4]]),
+        ("1,234;2\n3;4", {"decimal": "point"}, [[1234, 2], [3, 4]]),
+        ("1;2.000\n3;4", {"decimal": "comma"}, [[1, 2000], [3, 4]]),
+        ("1;2.000\n3;4", {"decimal": "point"}, [[1, 2], [3, 4]]),
+        ("0,05\n1,25", {"decimal": "comma"}, [[0.05], [1.25]]),
+        ("rock\npaper,1,2\nstone,3,4", {"skip_rows": 1}, [[1, 2], [3, 4]]),
+        (",a,b\na,,1\nb,2,NA", {"missing": 0.5}, [[0.5, 1], [2, 0.5]]),
+        ("Боб,1\nАня,2".encode("cp1251"), {"encoding": "cp1251"}, [[1], [2]]),
+    ],
+)
+def test_an_ambiguity_is_settled_by_the_flag_that_its_message_names(read, content, options, payoffs):
+    (name,) = options
+    with pytest.raises(InputError, match=f"--{name.replace('_', '-')} "):
+        read(content)
+    assert read(content, **options).payoffs.tolist() == payoffs
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "message"),
+    [
+        ("1,2\n3,inf", {"missing": 0}, '"inf" is not a finite number'),
+        ("1,2\n3,#DIV/0!", {"missing": 0}, "is not a finite number"),
+        ("1,2\n,\n3,4", {"missing": 0}, "line 2: an empty row may be padding or an action"),
+        ("1,2,\n3,4,", {"missing": 0}, "an empty column may be padding or an action"),
+        (",1,2\n1,,3\n2,3,", {"missing": 0}, "--labels both if so, or --labels none if not"),
+        ("0.5;2\n3;4", {"decimal": "comma"}, '"0.5" is not a number with a decimal comma'),
+        ("1,2".encode("utf-16"), {"encoding": "cp1252"}, "byte-order mark says UTF-16"),
+        ("1,2", {"skip_rows": 5}, "the table is empty"),
+        ("1\n2", {"labels": "rows"}, "labels but no payoffs"),
+    ],
+)
+def test_an_option_does_not_hide_a_fault(read, content, options, message):
+    with pytest.raises(InputError, match=message):
+        read(content, **options)
+
+
+@pytest.mark.parametrize(
+    ("content", "note"),
+    [
+        ("José,1\nZoë,2".encode("cp1252"), "Windows-1252"),
+        (b"Results\n1,2\n3,4", 'Skipped 1 line above the table: "Results"'),
+        (b"1,2\n,\n3,4", "Skipped 1 empty row"),
+        (b"1,2,\n3,4,", "Skipped 1 empty column"),
+    ],
+)
+def test_what_was_assumed_is_noted(content, note):
+    source = Source("game.csv", content)
+    read_game(source)
+    assert note in " ".join(source.notes)

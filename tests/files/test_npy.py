@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from torchpp._files import InputError, read_table
+from torchpp._files import InputError, Source, read_game
 
 
 @pytest.fixture
@@ -14,7 +14,7 @@ def path(tmp_path):
 def test_real_arrays_and_batches_become_float64(path, dtype, shape):
     stored = np.asfortranarray(np.arange(12).reshape(shape).astype(dtype))
     np.save(path, stored)
-    table = read_table(path)
+    table = read_game(Source.of_path(path))
     assert table.payoffs.dtype == np.float64
     assert np.array_equal(table.payoffs, stored)
 
@@ -34,7 +34,7 @@ def test_real_arrays_and_batches_become_float64(path, dtype, shape):
 def test_an_array_that_is_no_game_is_refused(path, array, message):
     np.save(path, array)
     with pytest.raises(InputError, match=message):
-        read_table(path)
+        read_game(Source.of_path(path))
 
 
 def test_a_pickle_is_never_run(path):
@@ -46,7 +46,7 @@ def test_a_pickle_is_never_run(path):
 
     np.save(path, np.array([[Trap()]]))
     with pytest.raises(InputError, match="pickled"):
-        read_table(path)
+        read_game(Source.of_path(path))
     assert not marker.exists()
 
 
@@ -66,4 +66,4 @@ def test_a_damaged_file_is_refused(path, damage):
     np.save(path, np.eye(2))
     path.write_bytes(damage(path.read_bytes()))
     with pytest.raises(InputError, match="damaged"):
-        read_table(path)
+        read_game(Source.of_path(path))

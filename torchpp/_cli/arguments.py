@@ -43,7 +43,7 @@ def _parser() -> ArgumentParser:
 
     solve = commands.add_parser(
         "solve",
-        help="solve a zero-sum game from a table of payoffs",
+        help="solve a zero-sum game from a table of payoffs or a game tree",
         usage="%(prog)s FILE [options]",
         description="Find a zero-sum game's equilibrium nearest the anchor, with a certificate.",
         epilog=_EXIT_CODES,
@@ -52,8 +52,10 @@ def _parser() -> ArgumentParser:
         "file",
         type=_path,
         metavar="FILE",
-        help="payoffs: .csv, .tsv or .txt, with labels or without, or .npy",
+        help="a table (.csv, .tsv, .txt, .xlsx), an array (.npy, .npz, .mtx, .pt), a Gambit game "
+        "(.nfg, .efg), or - for standard input",
     )
+    _add_reading_flags(solve)
     _add_solver_flags(solve)
     _add_output_flags(solve, with_json=True)
 
@@ -67,6 +69,17 @@ def _parser() -> ArgumentParser:
     return parser
 
 
+def _add_reading_flags(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("reading", "Needed only where the file does not show it.").add_argument
+    add("--labels", choices=("both", "rows", "columns", "none"), help="which sides of the table have labels")
+    add("--decimal", choices=("point", "comma"), help="the decimal mark; the other may group thousands")
+    add("--encoding", type=_text, metavar="NAME", help="the text's encoding, such as cp1251")
+    add("--skip-rows", type=int, metavar="N", help="ignore this many lines above the table")
+    add("--missing", type=_number, metavar="VALUE", help="the payoff for an empty or NaN cell")
+    add("--key", type=_text, metavar="NAME", help="the sheet or array to read, if there are several")
+    add("--pairs", type=_names, metavar="A,B,WINNER", help="each row is a match, and these are its columns")
+
+
 def _add_solver_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("game").add_argument
     add("--row-minimizes", action="store_true", help="the table holds the row player's losses, not gains")
@@ -78,8 +91,14 @@ def _add_solver_flags(parser: ArgumentParser) -> None:
     )
 
     add = parser.add_argument_group("solver").add_argument
-    methods = ("auto", "interior-point", *_SHORT_STEP_METHODS)
-    add("--method", choices=methods, default="auto", help="default: auto")
+    methods = ("auto", "interior-point", "primal-dual", "working-set", *_SHORT_STEP_METHODS)
+    add(
+        "--method",
+        choices=methods,
+        default="auto",
+        metavar="NAME",
+        help=f"{', '.join(methods)} (default: auto)",
+    )
     add("--tol", type=_number, help="duality gap to reach, relative to the payoffs (1e-8 in float64)")
     add("--max-steps", type=int, metavar="N", help="stop after this many steps")
     add("--max-seconds", type=_number, metavar="S", help="stop after this much time")
@@ -97,7 +116,7 @@ def _add_output_flags(parser: ArgumentParser, *, with_json: bool) -> None:
     add = group.add_argument
     if with_json:
         add("--json", action="store_true", help="print one JSON object instead of the summary")
-        add("--output", type=_path, metavar="FILE", help="write that object to a .json file")
+        add("--output", type=_path, metavar="FILE", help="write the result as .json, .csv or .npz")
     add("--plot", type=_path, metavar="FILE", help="draw strategies and convergence: .png, .pdf or .svg")
     add = group.add_mutually_exclusive_group().add_argument
     add("--log-dir", type=_path, metavar="DIR", help="TensorBoard logs (default: a new folder under runs/)")
@@ -119,6 +138,10 @@ def _text(word: str) -> str:
     if not word.strip():
         raise ArgumentTypeError("the value is empty")
     return word
+
+
+def _names(word: str) -> list[str]:
+    return [name.strip() for name in word.split(",")]
 
 
 def _path(word: str) -> Path:

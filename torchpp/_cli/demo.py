@@ -30,7 +30,10 @@ def run(options: Namespace) -> int:
     histories = {name: History() for name in anchors}
     solutions = {
         name: solve_game(
-            payoffs, anchor.repeat(2), log_dir=log_dir / name if log_dir else None, callback=histories[name]
+            torchpp.MatrixGame(payoffs),
+            anchor.repeat(2),
+            log_dir=log_dir / name if log_dir else None,
+            callback=histories[name],
         )
         for name, anchor in anchors.items()
     }

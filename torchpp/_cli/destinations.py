@@ -14,7 +14,7 @@ from torchpp._cli.terminal import UsageError
 
 def check_output(path: Path | None, inputs: Sequence[Path]) -> None:
     if path is not None:
-        _check_file("--output", path, (".json",), inputs)
+        _check_file("--output", path, (".json", ".csv", ".npz"), inputs)
 
 
 def check_plot(path: Path | None, inputs: Sequence[Path] = ()) -> None:

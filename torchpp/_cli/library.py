@@ -9,16 +9,14 @@ from torch import Tensor
 import torchpp
 from torchpp._cli.arguments import STEP_PARAMETERS
 from torchpp._cli.terminal import UsageError
+from torchpp._problems.task import Problem
 
 
-def solve_game(
-    payoffs: Tensor, anchor: Tensor | None, *, row_minimizes: bool = False, **settings: Any
-) -> torchpp.Solution:
+def solve_game(game: Problem, anchor: Tensor | None, **settings: Any) -> torchpp.Solution:
     """Solve without a Python warning: the command prints the solution's own message."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", torchpp.ConvergenceWarning)
         try:
-            game = torchpp.MatrixGame(payoffs, row_minimizes=row_minimizes)
             return torchpp.solve(game, anchor, progress=True, **settings)
         except (ValueError, TypeError) as error:
             raise UsageError(str(error)) from error
@@ -28,13 +26,9 @@ def choose_method(options: Namespace) -> Any:
     """The method that --method and its parameters name, or None to leave the choice to the solver."""
     if options.method == "auto":
         return None
-    kinds = {
-        "interior-point": torchpp.methods.InteriorPoint,
-        "tseng": torchpp.methods.Tseng,
-        "extragradient": torchpp.methods.Extragradient,
-    }
+    kind = getattr(torchpp.methods, options.method.title().replace("-", ""))
     given = {name: value for name in STEP_PARAMETERS if (value := getattr(options, name)) is not None}
     try:
-        return kinds[options.method](**given)
+        return kind(**given)
     except ValueError as error:
         raise UsageError(str(error)) from error

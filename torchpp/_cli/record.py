@@ -7,15 +7,16 @@ from typing import Any
 from torch import Tensor
 
 import torchpp
-from torchpp._files import Table
+from torchpp._cli.answer import Answer
 
 FORMAT_VERSION = 1
 
 
-def to_json(solution: torchpp.Solution, table: Table) -> str:
+def to_json(answer: Answer) -> str:
     """One line of strict, ASCII-only JSON. For a batch, what belongs to each game becomes a list."""
+    solution, table = answer.solution, answer.table
     statuses = status_names(solution)
-    record = {
+    record: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         "status": statuses if solution.status.ndim else statuses[0],
         "converged": solution.converged.tolist(),
@@ -32,7 +33,19 @@ def to_json(solution: torchpp.Solution, table: Table) -> str:
         "operator_calls": solution.operator_calls,
         "method": solution.method,
         "log_dir": None if solution.log_dir is None else str(solution.log_dir),
+        "shape": table.payoffs.shape,
+        "notes": answer.source.notes,
     }
+    if table.pairs_never_met is not None:
+        record["pairs_never_met"] = table.pairs_never_met
+    if answer.behaviour is not None:
+        record["behaviour"] = [
+            {
+                name: dict(zip(shares, _with_nulls(list(shares.values())), strict=True))
+                for name, shares in sets.items()
+            }
+            for sets in answer.behaviour
+        ]
     return json.dumps(record, allow_nan=False)
 
 

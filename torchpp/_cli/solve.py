@@ -1,41 +1,59 @@
 """`torchpp solve`: one file in, one answer out."""
 
+import sys
 from argparse import Namespace
+from dataclasses import fields
 from pathlib import Path
 
 from torchpp._cli.destinations import check_output, check_plot, choose_log_dir
-from torchpp._cli.terminal import ExitCode, show
-from torchpp._files import Table, read_table
-from torchpp._files.anchor import names_file, read_anchor
-from torchpp._files.atomic import write_atomically
-from torchpp._files.table import Array
+from torchpp._cli.terminal import ExitCode, UsageError, show
+from torchpp._files import Contents, Options, Source, read_game
+from torchpp._files.anchor import Anchor, names_file, read_anchor
+from torchpp._files.options import OptionError
+from torchpp._files.outline import outline
+
+_STANDARD_INPUT = Path("-")
 
 
 def run(options: Namespace) -> int:
-    inputs = [options.file]
+    inputs = [Path("/dev/stdin") if options.file == _STANDARD_INPUT else options.file]
     if options.anchor is not None and names_file(options.anchor):
         inputs.append(Path(options.anchor))
     check_output(options.output, inputs)
     check_plot(options.plot, inputs)
-    table = read_table(options.file)
-    anchor = None if options.anchor is None else read_anchor(options.anchor, table)
-    return _solve(options, table, anchor)
+    source = _open(options)
+    contents = read_game(source, options.row_minimizes)
+    anchor = None if options.anchor is None else read_anchor(options.anchor, contents)
+    return _solve(options, source, contents, anchor)
 
 
-def _solve(options: Namespace, table: Table, anchor: Array | None) -> int:
+def _open(options: Namespace) -> Source:
+    try:
+        reading = Options(**{field.name: getattr(options, field.name) for field in fields(Options)})
+    except OptionError as error:
+        raise UsageError(str(error)) from error
+    if options.file != _STANDARD_INPUT:
+        return Source.of_path(options.file, reading)
+    if sys.stdin is None or sys.stdin.isatty():
+        raise UsageError("- reads standard input, but nothing is piped in. Pipe a game in, or name a file.")
+    return Source.of_stream(sys.stdin.buffer, "standard input", reading)
+
+
+def _solve(options: Namespace, source: Source, contents: Contents, anchor: Anchor | None) -> int:
     # Importing torch takes seconds, which a mistake in the input should not cost.
+    from torchpp import TreeGame
+    from torchpp._cli.answer import Answer
+    from torchpp._cli.exports import export
     from torchpp._cli.library import choose_method, solve_game
     from torchpp._cli.record import to_json
     from torchpp._cli.summary import summarise
-    from torchpp._cli.tensors import find_device, to_payoffs, to_tensor
+    from torchpp._cli.tensors import place_anchor, place_game
     from torchpp._monitors.plots import History, Trace, save_plot
 
-    device = find_device(options.device, options.dtype)
-    history = History()
+    game, history = place_game(contents, source.name, options), History()
     solution = solve_game(
-        to_payoffs(table.payoffs, str(options.file), options.dtype, device),
-        None if anchor is None else to_tensor(anchor, "--anchor", options.dtype, device),
-        row_minimizes=options.row_minimizes,
+        game,
+        None if anchor is None else place_anchor(anchor, game, options),
         method=choose_method(options),
         tol=options.tol,
         max_steps=options.max_steps,
@@ -43,10 +61,18 @@ def _solve(options: Namespace, table: Table, anchor: Array | None) -> int:
         log_dir=choose_log_dir(options, options.file.stem),
         callback=history if options.plot else None,
     )
+    is_tree = isinstance(game, TreeGame)
+    answer = Answer(
+        solution, source, outline(contents), game.behaviour(solution) if isinstance(game, TreeGame) else None
+    )
 
     if options.output:
-        write_atomically(options.output, f"{to_json(solution, table)}\n".encode())
+        export(options.output, answer)
     if options.plot:
-        save_plot(options.plot, options.file.name, table.names, [Trace("", solution.strategies, history)])
-    show([to_json(solution, table)] if options.json else summarise(solution, table, options))
+        names, strategies = answer.table.names, list(solution.strategies)
+        if is_tree:
+            names = [side[1:] for side in names]
+            strategies = [solution.point.new_tensor(answer.shares(player)) for player in (0, 1)]
+        save_plot(options.plot, Path(source.name).name, names, [Trace("", strategies, history, is_tree)])
+    show([to_json(answer)] if options.json else summarise(answer, options))
     return ExitCode.OK if solution.converged.all() else ExitCode.NOT_CONVERGED

@@ -3,23 +3,25 @@
 import shlex
 from argparse import Namespace
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
 import torchpp
+from torchpp._cli.answer import Answer
 from torchpp._cli.record import status_names
 from torchpp._cli.terminal import columns
-from torchpp._files import Table
 from torchpp._files.display import counted, printable, shortened
+from torchpp._files.table import Entries
 
 SMALLEST_SHOWN = 5e-7
 """A smaller probability would be printed as 0.000000."""
 
 _MOST_ACTIONS = 15
 _MOST_GAMES = 10
+_MOST_SETS = 20
 _LABELS = {
     (True, True): "labels on both sides",
     (True, False): "row labels only",
@@ -28,16 +30,17 @@ _LABELS = {
 }
 
 
-def summarise(solution: torchpp.Solution, table: Table, options: Namespace) -> list[str]:
-    *batch, n, m = table.payoffs.shape
-    shape = f"{counted(n, 'row')} x {counted(m, 'column')}"
-    labels = _LABELS[table.row_labels is not None, table.column_labels is not None]
+def summarise(answer: Answer, options: Namespace) -> list[str]:
+    solution, table = answer.solution, answer.table
+    batch = solution.status.ndim > 0
+    player = "the row player" if answer.behaviour is None else "player 1"
     statuses = Counter(status_names(solution))
     status = ", ".join(f"{count} {name}" if batch else name for name, count in statuses.items())
     facts = [
-        ("File", str(options.file)),
-        ("Read as", f"{counted(batch[0], 'game') + ' of ' if batch else ''}{shape}, {labels}"),
-        ("Payoffs", f"the row player {'minimises' if options.row_minimizes else 'maximises'}"),
+        ("File", answer.source.name),
+        ("Read as", _read_as(answer)),
+        *(("", note) for note in answer.source.notes),
+        ("Payoffs", f"{player} {'minimises' if options.row_minimizes else 'maximises'}"),
         ("Status", f"{status} ({solution.method}, {counted(solution.steps, 'step')})"),
     ]
     if not solution.converged.all():
@@ -53,8 +56,11 @@ def summarise(solution: torchpp.Solution, table: Table, options: Namespace) -> l
             ("Distance", f"{distance:.6g} from the anchor; {bound}"),
         ]
         details = []
-        for player, strategy, names in zip(("Row", "Column"), solution.strategies, table.names, strict=True):
-            details += ["", *_actions(player, strategy, names)]
+        for i, (side, strategy) in enumerate(zip(("Row", "Column"), solution.strategies, strict=True)):
+            if answer.behaviour is None:
+                details += ["", *_actions(side, strategy, table.names[i])]
+            else:
+                details += ["", *_information_sets(i + 1, answer.behaviour[i], strategy)]
     return [*columns(facts), *details, *pointers(solution.log_dir, options.plot, options.output)]
 
 
@@ -72,6 +78,37 @@ def pointers(log_dir: Path | None, *files: Path | None) -> list[str]:
     return ["", *lines] if lines else []
 
 
+def _read_as(answer: Answer) -> str:
+    table = answer.table
+    *batch, n, m = table.payoffs.shape
+    if answer.behaviour is not None:
+        first, second = map(len, answer.behaviour)
+        return f"a game tree with {first} + {second} information sets and {n} + {m} sequences"
+    games = f"{counted(batch[0], 'game')} of " if batch else ""
+    stored = f", sparse ({len(table.payoffs.values)} stored)" if isinstance(table.payoffs, Entries) else ""
+    labels = _LABELS[table.row_labels is not None, table.column_labels is not None]
+    return f"{games}{counted(n, 'row')} x {counted(m, 'column')}{stored}, {labels}"
+
+
+def _information_sets(player: int, sets: Mapping[str, Mapping[str, float]], plan: Tensor) -> list[str]:
+    """A line for each set, in the file's order."""
+    rows, first = [], 1
+    for name, shares in list(sets.items())[:_MOST_SETS]:
+        played = [f"{_shown(action, 24)} {p:.6f}" for action, p in shares.items() if p >= SMALLEST_SHOWN]
+        if len(played) > _MOST_ACTIONS:
+            played[_MOST_ACTIONS:] = [f"and {len(played) - _MOST_ACTIONS} more"]
+        is_avoided = plan[first : first + len(shares)].sum() == 0
+        rows.append([_shown(name, 40), ", ".join(played) + " (avoided by earlier moves)" * bool(is_avoided)])
+        first += len(shares)
+    lines = [f"Player {player}: {counted(len(sets), 'information set')}", *columns(rows, indent="  ")]
+    rest = len(sets) - _MOST_SETS
+    return lines + [f"  and {rest} more (--json and --output list them all)"] * (rest > 0)
+
+
+def _shown(label: str, limit: int) -> str:
+    return printable(shortened(label, limit))
+
+
 def _played(strategy: Tensor) -> list[tuple[int, float]]:
     """Actions and their probabilities, likeliest first; those that print alike keep the table's order."""
     played = [(i, p) for i, p in enumerate(strategy.tolist()) if p >= SMALLEST_SHOWN]
@@ -81,7 +118,7 @@ def _played(strategy: Tensor) -> list[tuple[int, float]]:
 def _actions(player: str, strategy: Tensor, names: Sequence[str]) -> list[str]:
     played = _played(strategy)
     lines = [f"{player} player: {len(played)} of {counted(len(names), 'action')} played"]
-    lines += [f"  {p:.6f}  {printable(shortened(names[i], 80))}" for i, p in played[:_MOST_ACTIONS]]
+    lines += [f"  {p:.6f}  {_shown(names[i], 80)}" for i, p in played[:_MOST_ACTIONS]]
     if rest := played[_MOST_ACTIONS:]:
         lines.append(f"  {sum(p for _, p in rest):.6f}  on {len(rest)} more (--json lists them all)")
     return lines

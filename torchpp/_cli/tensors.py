@@ -1,15 +1,41 @@
 """Put arrays on the device and in the precision that the flags ask for."""
 
 import warnings
+from argparse import Namespace
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchpp import MatrixGame, TreeGame
 from torchpp._cli.terminal import UsageError
-from torchpp._files.table import Array
+from torchpp._files import Contents, Table
+from torchpp._files.anchor import Anchor
+from torchpp._files.table import Array, Entries
+from torchpp._load import to_game
 
 
-def find_device(name: str, dtype: str) -> torch.device:
+def place_game(contents: Contents, source: str, options: Namespace) -> MatrixGame | TreeGame:
+    device = _find_device(options.device, options.dtype)
+    if options.dtype != "float64":
+        _check_rounding(contents, source, options.dtype)
+    try:
+        return to_game(contents, options.row_minimizes).to(device, getattr(torch, options.dtype))
+    except ValueError as error:
+        raise UsageError(f"{source}: {error}") from error
+
+
+def place_anchor(anchor: Anchor, game: MatrixGame | TreeGame, options: Namespace) -> Tensor:
+    if not isinstance(anchor, list):
+        return _rounded(anchor, "--anchor", options.dtype).to(game.payoffs.device)
+    assert isinstance(game, TreeGame)  # Only a tree's anchor is read as behaviour.
+    try:
+        return game.plan(anchor)
+    except (ValueError, TypeError, OverflowError) as error:
+        raise UsageError(f"{options.anchor}: {error}") from error
+
+
+def _find_device(name: str, dtype: str) -> torch.device:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # Retired device names warn; they are refused below.
@@ -29,21 +55,26 @@ def find_device(name: str, dtype: str) -> torch.device:
     return device
 
 
-def to_tensor(array: Array, source: str, dtype: str, device: torch.device) -> Tensor:
+def _rounded(array: Array, source: str, dtype: str, *, name_entry: bool = True) -> Tensor:
     rounded = torch.from_numpy(array).to(getattr(torch, dtype))
     if not rounded.isfinite().all():
         index = (~rounded.isfinite()).nonzero()[0].tolist()
-        entry = f"entry {index}, {array[tuple(index)]:g},"
+        entry = f"{f'entry {index}' if name_entry else 'a payoff'}, {array[tuple(index)]:g},"
         raise UsageError(f"{source}: {entry} is too large for {dtype}. Pass --dtype float64.")
-    return rounded.to(device)
+    return rounded
 
 
-def to_payoffs(array: Array, source: str, dtype: str, device: torch.device) -> Tensor:
-    """As `to_tensor`, but refuse a game that rounding has erased: anything would solve it."""
-    payoffs = to_tensor(array, source, dtype, device)
-    if (_is_constant(payoffs).cpu() & ~_is_constant(torch.from_numpy(array))).any():
+def _check_rounding(contents: Contents, source: str, dtype: str) -> None:
+    """Refuse a game that overflows, or that rounding erases: anything would solve it."""
+    payoffs = contents.payoffs
+    is_dense = isinstance(contents, Table) and not isinstance(payoffs, Entries)
+    if isinstance(payoffs, Entries):
+        has_zeros = len(payoffs.values) < payoffs.shape[0] * payoffs.shape[1]
+        payoffs = np.append(payoffs.values, [0.0] * has_zeros)
+    payoffs = np.atleast_2d(payoffs)
+    rounded = _rounded(payoffs, source, dtype, name_entry=is_dense)
+    if (_is_constant(rounded) & ~_is_constant(torch.from_numpy(payoffs))).any():
         raise UsageError(f"{source}: in {dtype} the payoffs all round to one value. Pass --dtype float64.")
-    return payoffs
 
 
 def _is_constant(payoffs: Tensor) -> Tensor:

@@ -1,27 +1,18 @@
-"""Read payoff tables and anchors, and write results. Nothing here imports torch."""
+"""Read games and anchors, and write files. Only a .pt file makes this package import torch."""
 
-from collections.abc import Callable
-from pathlib import Path
-
-from torchpp._files.delimited import read_delimited
 from torchpp._files.errors import InputError
-from torchpp._files.npy import read_npy_table
+from torchpp._files.formats import Contents, check_options, find_format
+from torchpp._files.options import Options
+from torchpp._files.source import Source
 from torchpp._files.table import Table
 
-__all__ = ["InputError", "Table", "read_table"]
-
-_READERS: dict[str, Callable[[Path], Table]] = {
-    ".csv": read_delimited,
-    ".tsv": read_delimited,
-    ".txt": read_delimited,
-    ".npy": read_npy_table,
-}
+__all__ = ["Contents", "InputError", "Options", "Source", "Table", "read_game"]
 
 
-def read_table(path: Path) -> Table:
-    """The payoffs in `path`. Raises InputError for bad contents, OSError for a file that cannot be opened."""
-    reader = _READERS.get(path.suffix.lower())
-    if reader is None:
-        path.open("rb").close()  # A missing file or a folder is the truer cause.
-        raise InputError(path, f"the kind of file is unknown. Use one of {', '.join(_READERS)}.")
-    return reader(path)
+def read_game(source: Source, row_minimizes: bool = False) -> Contents:
+    """The game in `source`. Raises InputError for bad contents, or an option with no effect."""
+    kind = find_format(source)
+    check_options(source, kind.name, kind.options)
+    if row_minimizes and kind.states_aims:
+        raise InputError(source, f"--row-minimizes does not apply to {kind.name}: it holds gains. Remove it.")
+    return kind.read(source)

@@ -3,16 +3,28 @@
 import json
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from torchpp._files.archive import open_archive
+from torchpp._files.arrays import finite
 from torchpp._files.cells import looks_numeric, to_number
 from torchpp._files.delimiters import find_delimiter, split
 from torchpp._files.display import counted
 from torchpp._files.errors import InputError
+from torchpp._files.formats import Contents
 from torchpp._files.npy import read_npy
+from torchpp._files.npz import read_member
+from torchpp._files.outline import outline
+from torchpp._files.source import Source
 from torchpp._files.table import Array, Table
 from torchpp._files.text import read_lines, read_text
+
+Anchor = Array | list[Any]
+"""Numbers, or for a tree each player's probabilities by information set, as yet unchecked."""
+
+_SIDES = ("row", "column")
 
 
 def names_file(source: str) -> bool:
@@ -22,8 +34,9 @@ def names_file(source: str) -> bool:
     return re.search(r"[,;]", source) is None or re.search(r"\.[A-Za-z]+\Z", source) is not None
 
 
-def read_anchor(source: str, table: Table) -> Array:
-    """The anchor for `table`, of shape (n + m,) or (batch, n + m)."""
+def read_anchor(source: str, game: Contents) -> Anchor:
+    """The anchor for `game`. Numbers have shape (n + m,) or (batch, n + m)."""
+    table = outline(game)
     *batch, n, m = table.payoffs.shape
     if not names_file(source):
         parts = [re.split(r"\s*,\s*|\s+", part.strip()) for part in source.split(";")]
@@ -31,11 +44,19 @@ def read_anchor(source: str, table: Table) -> Array:
 
     path = Path(source)
     if path.suffix.lower() == ".npy":
-        anchor = read_npy(path)
+        file = Source.of_path(path)
+        anchor = finite(file, read_npy(file), is_payoffs=False)
+    elif path.suffix.lower() == ".npz":
+        anchor = _from_result(path, _read_npz(Source.of_path(path)), table)
     elif path.suffix.lower() == ".json":
-        anchor = _read_result(path, table)
+        result = _read_json(path)
+        if table is not game and isinstance(result, dict) and isinstance(result.get("behaviour"), list):
+            return list(result["behaviour"])
+        anchor = _from_result(path, result, table)
     else:
-        lines, _ = read_lines(path)
+        lines, _ = read_lines(Source.of_path(path))
+        if lines and "format_version" in lines[0].text:
+            raise InputError(path, "a result in CSV cannot be an anchor. Write it as .json or .npz.")
         delimiter = find_delimiter(lines)
         rows = [_numbers(path, [c.text for c in split(line.text, delimiter)], line.number) for line in lines]
         anchor = _join(path, rows, n, m)
@@ -68,16 +89,30 @@ def _join(source: Path | str, rows: list[list[float]], n: int, m: int) -> Array:
     return np.concatenate(rows)
 
 
-def _read_result(path: Path, table: Table) -> Array:
-    """The strategies in an earlier result."""
+def _read_json(path: Path) -> Any:
     text = read_text(path)
     try:
-        result = json.loads(text)
+        return json.loads(text)
+    except json.JSONDecodeError as error:
+        raise InputError(path, f"this is not valid JSON ({error.msg}).", error.lineno, error.colno) from None
+    except (ValueError, RecursionError):
+        raise InputError(path, "the JSON is nested too deeply, or has too long a number.") from None
+
+
+def _read_npz(file: Source) -> dict[str, Any]:
+    with open_archive(file, "a .npz file from --output") as archive:
+        labelled = [side for side in _SIDES if f"{side}_labels.npy" in archive.namelist()]
+        labels = {side: read_member(file, archive, f"{side}_labels").tolist() for side in labelled}
+        strategies = [read_member(file, archive, f"{side}_strategy") for side in _SIDES]
+    return {"strategies": strategies, "labels": [labels.get(side) for side in _SIDES]}
+
+
+def _from_result(path: Path, result: Any, table: Table) -> Array:
+    """The strategies in an earlier result."""
+    try:
         row, column = (np.array(strategy, dtype=np.float64) for strategy in result["strategies"])
         anchor = np.concatenate([row, column], axis=-1)
         labels = [None if side is None else tuple(side) for side in result.get("labels") or (None, None)]
-    except json.JSONDecodeError as error:
-        raise InputError(path, f"this is not valid JSON ({error.msg}).", error.lineno, error.colno) from None
     except (KeyError, TypeError, ValueError, OverflowError, RecursionError):
         problem = '"strategies" must hold one list of numbers per player, as --output writes it.'
         raise InputError(path, problem) from None

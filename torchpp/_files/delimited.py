@@ -1,75 +1,131 @@
 """Tables in text: .csv, .tsv and .txt, with or without labels."""
 
 import re
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Iterator, Sequence
 
+from torchpp._files.arrays import fill_missing
 from torchpp._files.cells import is_name
-from torchpp._files.delimiters import SPACES, find_delimiter, split, split_first
+from torchpp._files.delimiters import DELIMITERS, SPACES, find_delimiter, split, split_first
 from torchpp._files.display import counted, quoted
 from torchpp._files.errors import InputError
-from torchpp._files.layout import AmbiguousLayoutError, Layout, find_layout
+from torchpp._files.layout import LAYOUTS, AmbiguousLayoutError, Layout, find_layout, flag_for
+from torchpp._files.pairs import Record, find_columns, tally
 from torchpp._files.payoff_rows import CellError, RowLengthError, parse_rows
+from torchpp._files.source import Source
 from torchpp._files.table import Array, Labels, Table
 from torchpp._files.text import Line, read_lines
+from torchpp._files.titles import MOST_TITLES, count_titles
 
 _EMPTY_ROW = re.compile(r'[\s,;"]*')
 _EXCEL_HINT = re.compile(r"sep=.", re.IGNORECASE)
 _SUMMARY = re.compile(r"(?:grand )?totals?:?|sum|mean|average|avg", re.IGNORECASE)
 
 
-def read_delimited(path: Path) -> Table:
-    lines, comments = read_lines(path)
-    empty_rows = [line for line in lines if _EMPTY_ROW.fullmatch(line.text)]
-    lines = [line for line in lines if not _EMPTY_ROW.fullmatch(line.text)]
-    if lines and _EXCEL_HINT.fullmatch(lines[0].text):
-        del lines[0]
+def read_delimited(source: Source) -> Table:
+    lines, comments = read_lines(source)
     if comments and not lines:
         problem = "the table is empty, because a line that starts with # is a comment."
-        raise InputError(path, problem, comments[0].number)
-    if not lines:
-        raise InputError(path, "the table is empty. Give one line of payoffs for each row.")
+        raise InputError(source, problem, comments[0].number)
+    if lines and _EXCEL_HINT.fullmatch(lines[0].text):
+        del lines[0]
+    return read_rows(source, lines, comments=comments)
 
-    delimiter = find_delimiter(lines)
-    empty_column = delimiter != SPACES and all(line.text.endswith(delimiter) for line in lines)
-    if empty_column:
-        lines = [Line(line.number, line.text[:-1]) for line in lines]
-    sheet = _Sheet(path, lines, delimiter)
-    sheet.check_comments(comments)
+
+def read_rows(
+    source: Source, lines: Sequence[Line], *, delimiter: str | None = None, comments: Sequence[Line] = ()
+) -> Table:
+    empty_rows = [line for line in lines if _EMPTY_ROW.fullmatch(line.text)]
+    lines = [line for line in lines if not _EMPTY_ROW.fullmatch(line.text)]
+    if not lines:
+        raise InputError(source, "the table is empty. Give one line of payoffs for each row.")
+    if source.options.pairs is not None:
+        return tally(source, _records(source, lines, comments, delimiter))
+
+    delimiter = delimiter or find_delimiter(lines, source.options.decimal)
+    lines, before, after = _without_margins(lines, delimiter)
+    titles = count_titles(lines, delimiter) if source.options.skip_rows is None else 0
+    if titles:
+        source.notes.append(f"Skipped {counted(titles, 'line')} above the table: {quoted(lines[0].text)}.")
+    sheet = _Sheet(source, lines[titles:], delimiter, before)
+    _check_comments(source, comments, delimiter, sheet.width + before + after)
     table = sheet.table()
 
-    # Without labels, padding cannot be told from an action whose payoffs are missing.
-    if empty_rows and table.row_labels is None:
-        raise InputError(path, "every cell is empty. Fill the row in, or remove it.", empty_rows[0].number)
-    if empty_column and table.column_labels is None:
-        problem = "the last cell of every row is empty. Fill it in, or remove the delimiter before it."
-        raise InputError(path, problem, lines[0].number, sheet.width + 1)
+    # Without labels, padding cannot be told from an action whose payoffs are all missing.
+    empty_rows = [line for line in empty_rows if not titles or line.number > lines[titles].number]
+    for count, noun, labels, line in (
+        (len(empty_rows), "empty row", table.row_labels, (empty_rows or lines)[0]),
+        (before + after, "empty column", table.column_labels, lines[titles]),
+    ):
+        if count and labels is None:
+            if source.options.missing is not None:
+                problem = f"an {noun} may be padding or an action. Remove it, or fill in one of its cells."
+                raise InputError(source, problem, line.number)
+            source.notes.append(f"Skipped {counted(count, noun)}.")
     return table
 
 
-class _Sheet:
-    """A table's lines, split only as far as its labels need."""
+def _without_margins(lines: Sequence[Line], delimiter: str) -> tuple[Sequence[Line], int, int]:
+    """The lines without the empty columns on their left and right, and how many there were."""
+    texts = [line.text for line in lines if delimiter in line.text]
+    if delimiter == SPACES or len(texts) < 2:
+        return lines, 0, 0
+    before = min(len(text) - len(text.lstrip(delimiter)) for text in texts)
+    after = min(len(text) - len(text.rstrip(delimiter)) for text in texts)
+    trimmed = [Line(n, text[before : len(text) - after] if delimiter in text else text) for n, text in lines]
+    return trimmed, before, after
 
-    def __init__(self, path: Path, lines: Sequence[Line], delimiter: str) -> None:
-        self.path, self.lines, self.delimiter = path, lines, delimiter
+
+def _check_comments(source: Source, comments: Sequence[Line], delimiter: str, width: int) -> None:
+    """A row that starts with "#1 seed" or "#N/A" must not vanish as a comment."""
+    for number, text in comments:
+        spaced = text.lstrip().lstrip("#")[:1] in ("", " ")
+        if not spaced and len(split(text, delimiter)) == width:
+            cell = quoted(split_first(text, delimiter)[0].text)
+            advice = 'Put a label in quotes, start a comment with "# ", or write a number.'
+            raise InputError(source, f"{cell} may start a row or a comment. {advice}", number, 1)
+
+
+def _records(
+    source: Source, lines: Sequence[Line], comments: Sequence[Line], delimiter: str | None
+) -> Iterator[Record]:
+    """The match records below the line that holds most of the names in --pairs."""
+    wanted = {name.casefold() for name in source.options.pairs or ()}
+
+    def fit(choice: tuple[int, str]) -> tuple[int, bool]:
+        cells = split(lines[choice[0]].text, choice[1])
+        return len(wanted & {cell.text.casefold() for cell in cells}), len(cells) > 2
+
+    starts = range(min(len(lines), MOST_TITLES) if source.options.skip_rows is None else 1)
+    start, delimiter = max(((i, each) for i in starts for each in delimiter or DELIMITERS), key=fit)
+    header = [cell.text for cell in split(lines[start].text, delimiter)]
+    places = find_columns(source, header, lines[start].number)
+    _check_comments(source, comments, delimiter, len(header))
+    if start:
+        source.notes.append(f"Skipped {counted(start, 'line')} above the table: {quoted(lines[0].text)}.")
+    for number, text in lines[start + 1 :]:
+        cells = split(text, delimiter)
+        if len(cells) != len(header):
+            problem = f"the row has {counted(len(cells), 'cell')}, but the header has {len(header)}."
+            raise InputError(source, f"{problem} Give every row the same length.", number)
+        yield Record(number, *(cells[place].text for place in places))
+
+
+class _Sheet:
+    """A table's lines, split only as far as its labels need. `margin` columns were cut off their left."""
+
+    def __init__(self, source: Source, lines: Sequence[Line], delimiter: str, margin: int) -> None:
+        self.source, self.lines, self.delimiter, self.margin = source, lines, delimiter, margin
         self.first_row = split(lines[0].text, delimiter)
         self.first_column = [split_first(line.text, delimiter)[0] for line in lines]
         self.second_row = split(lines[1].text, delimiter) if len(lines) > 1 else self.first_row
         self.width = len(self.second_row)
 
-    def check_comments(self, comments: Sequence[Line]) -> None:
-        """A row that starts with "#1 seed" or "#N/A" must not vanish as a comment."""
-        for number, text in comments:
-            spaced = text.lstrip().lstrip("#")[:1] in ("", " ")
-            if not spaced and len(split(text, self.delimiter)) == self.width:
-                cell = quoted(split_first(text, self.delimiter)[0].text)
-                advice = 'Put a label in quotes, start a comment with "# ", or write a number.'
-                raise InputError(self.path, f"{cell} may start a row or a comment. {advice}", number, 1)
-
     def table(self) -> Table:
         layout = self._layout()
         if layout.has_header and len(self.lines) == 1:
-            raise InputError(self.path, "the table has labels but no payoffs.", self.lines[0].number)
+            raise InputError(self.source, "the table has labels but no payoffs.", self.lines[0].number)
+        if layout.has_row_labels and self.width == 1:
+            raise InputError(self.source, "the table has labels but no payoffs.", self.lines[0].number)
         column_labels = self._column_labels(layout) if layout.has_header else None
         row_labels = self._row_labels(layout) if layout.has_row_labels else None
         return Table(self._payoffs(layout, column_labels), row_labels, column_labels)
@@ -77,10 +133,16 @@ class _Sheet:
     def _layout(self) -> Layout:
         lacking = self.width - len(self.first_row)
         corner, top = (None, self.first_row) if lacking == 1 else (self.first_row[0], self.first_row[1:])
+        stated, left = self.source.options.labels, self.first_column[1:]
         try:
-            layout = find_layout(corner, top, self.first_column[1:], inner=self.second_row[-1])
+            layout = LAYOUTS[stated] if stated else find_layout(corner, top, left, inner=self.second_row[-1])
+            # Where cells may be missing, an empty corner is no sign of labels.
+            may_be_hole = self.source.options.missing is not None and corner is not None and not corner.text
+            is_plain = not any(is_name(text) for text, _ in (*top, *left))
+            if not stated and may_be_hole and all(layout) and is_plain and top[0].text != "0":
+                raise AmbiguousLayoutError("the first row has an empty corner", layout, LAYOUTS["none"])
         except AmbiguousLayoutError as error:
-            raise InputError(self.path, str(error), self.lines[0].number) from None
+            raise InputError(self.source, str(error), self.lines[0].number) from None
         if lacking and not (corner is None and all(layout)):
             raise self._ragged(self.lines[1], self.lines[0])
         return layout
@@ -88,60 +150,69 @@ class _Sheet:
     def _column_labels(self, layout: Layout) -> Labels:
         start = len(self.first_row) - self.width + layout.has_row_labels
         labels = tuple(cell.text for cell in self.first_row[start:])
-        self._check_labels(labels, [(self.lines[0].number, start + j + 1) for j in range(len(labels))])
+        self._check_labels(
+            layout, labels, [(self.lines[0].number, self.margin + start + j + 1) for j in range(len(labels))]
+        )
         return labels
 
     def _row_labels(self, layout: Layout) -> Labels:
         labels = tuple(cell.text for cell in self.first_column[layout.has_header :])
-        places = [(line.number, 1) for line in self.lines[layout.has_header :]]
-        self._check_labels(labels, places)
+        places = [(line.number, self.margin + 1) for line in self.lines[layout.has_header :]]
+        self._check_labels(layout, labels, places)
         # In "agent 1 0.5 0.2" the 1 would pass for a payoff.
         if self.delimiter == SPACES and len(labels) > 1 and len(set(labels)) == 1:
             problem = f"every row is labelled {quoted(labels[0])}. Put labels with spaces in quotes."
-            raise InputError(self.path, problem, *places[0])
+            raise InputError(self.source, problem, *places[0])
         return labels
 
-    def _check_labels(self, labels: Sequence[str], places: Sequence[tuple[int, int]]) -> None:
+    def _check_labels(self, layout: Layout, labels: Sequence[str], places: Sequence[tuple[int, int]]) -> None:
         for label, place in zip(labels, places, strict=True):
             if not label:
-                problem = "the label is empty. Fill it in, or start the line with # if it is a title."
-                raise InputError(self.path, problem, *place)
+                problem = "the label is empty. Fill it in, or pass --skip-rows N if the table starts lower."
+                raise InputError(self.source, problem, *place)
             if "\n" in label and label.startswith('"'):
-                raise InputError(self.path, "a quote is never closed. Close it or remove it.", *place)
+                raise InputError(self.source, "a quote is never closed. Close it or remove it.", *place)
         # A spreadsheet's totals would be played as an action.
         if len(labels) > 2 and _SUMMARY.fullmatch(labels[-1]):
-            problem = f"{quoted(labels[-1])} looks like a summary. Remove it, or rename the action."
-            raise InputError(self.path, problem, *places[-1])
+            problem = f"{quoted(labels[-1])} looks like a summary"
+            if self.source.options.labels is None:
+                advice = f"Remove it, or pass {flag_for(layout)} if it is an action."
+                raise InputError(self.source, f"{problem}. {advice}", *places[-1])
+            self.source.notes.append(f"{problem}, but is played as an action.")
 
     def _payoffs(self, layout: Layout, column_labels: Labels) -> Array:
         lines, skip = self.lines[layout.has_header :], int(layout.has_row_labels)
         rows = [split_first(line.text, self.delimiter)[1] if skip else line.text for line in lines]
         try:
-            return parse_rows(rows, self.delimiter, self.width - skip)
+            return fill_missing(
+                self.source, parse_rows(rows, self.delimiter, self.width - skip, self.source.options)
+            )
         except RowLengthError as error:
             raise self._ragged(lines[error.row], lines[0]) from None
         except CellError as error:
             line, column = lines[error.row], error.column + skip
             labels = column_labels or ()
-            name = labels[error.column] if error.column < len(labels) else column + 1
-            raise InputError(self.path, f"{error}{self._advice(line, column)}", line.number, name) from None
+            name = labels[error.column] if error.column < len(labels) else self.margin + column + 1
+            raise InputError(self.source, f"{error}{self._advice(line, column)}", line.number, name) from None
 
     def _ragged(self, line: Line, model: Line) -> InputError:
         found, expected = (len(split(each.text, self.delimiter)) for each in (line, model))
         advice = "Give every row the same length."
         if expected == 1 and is_name(model.text):
-            advice = "If that line is a title, start it with #."
+            advice = f"If that line is a title, pass --skip-rows {model.number}."
         elif self.delimiter == SPACES and re.search(r"[A-Za-z]{2}", model.text + line.text):
             advice = "Give every row the same length, and put labels with spaces in quotes."
         problem = f"the row has {counted(found, 'cell')}, but line {model.number} has {expected}."
-        return InputError(self.path, f"{problem} {advice}", line.number)
+        return InputError(self.source, f"{problem} {advice}", line.number)
 
     def _advice(self, line: Line, column: int) -> str:
         """What else to try for a bad payoff that may have been meant as part of the labels."""
         text = split(line.text, self.delimiter)[column].text
         on_top, on_left = line is self.lines[0], column == 0
-        if (on_top or on_left) and is_name(text):
-            return " If it is a label, leave the corner cell empty or put numeric labels in quotes."
+        if any(cell.text.casefold() == "winner" for cell in self.first_row):
+            return " For match records, name their columns with --pairs A,B,WINNER."
+        if self.source.options.labels is None and (on_top or on_left) and is_name(text):
+            return " If it is a label, say which sides have them with --labels SIDES."
         if on_top and on_left and not text:
-            return " If the first row and column are labels, put each label in quotes."
+            return " If the first row and column are labels, pass --labels both."
         return ""

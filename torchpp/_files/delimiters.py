@@ -10,29 +10,35 @@ SPACES = " "
 """The delimiter that stands for any run of spaces and tabs."""
 
 # The comma comes late because, beside a tab or a semicolon, it is part of a label or of a number.
-_DELIMITERS = ("\t", ";", ",", SPACES)
+DELIMITERS = ("\t", ";", ",", SPACES)
 _QUOTED = r'"([^"]*(?:""[^"]*)*)"'
 # Groups: the text in quotes, the bare text, the delimiter (empty at the end of the line).
 _CELL = {d: re.compile(rf"(?: *{_QUOTED} *|([^{d}]*))({d}|\Z)") for d in "\t;,"} | {
     SPACES: re.compile(rf"[ \t]*(?:{_QUOTED}|([^ \t]*))(?:[ \t]*\Z|([ \t]))")
 }
+_TWO_HALVES = re.compile(r"[0-9]+%?\s+[-+−]?[0-9]+")
+_QUOTED_COMMA = re.compile(r'"[-+−]?[0-9.]*,[0-9]')
 _SAMPLE = 3
 
 
-def find_delimiter(lines: Sequence[Line]) -> str:
+def find_delimiter(lines: Sequence[Line], decimal: str | None = None) -> str:
     """The delimiter that most often leaves a number at the end of a line, where no row label can be."""
-    sample = [line.text for line in (*lines[:_SAMPLE], *lines[-_SAMPLE:])]
+    sample = [line.text for line in (*lines[:_SAMPLE], *lines[-2 * _SAMPLE :])]
 
     def score(delimiter: str) -> tuple[int, int]:
         rows = [[cell.text for cell in split(text, delimiter)] for text in sample if delimiter in text]
         rows = [row for row in rows if len(row) > 1]
         # In "1,<tab>2" the tab is only padding.
         clean = [row for row in rows if not row[-2].endswith((",", ";"))]
+        # In "0,5 1,5" the commas are decimal.
+        clean = [row for row in clean if len(row) < 3 or not _TWO_HALVES.fullmatch(row[-2])]
         return sum(looks_numeric(row[-1] or row[-2]) for row in clean), len(rows)
 
-    scores = {delimiter: score(delimiter) for delimiter in _DELIMITERS}
-    best = max(_DELIMITERS, key=lambda delimiter: scores[delimiter][0])
-    return best if scores[best][0] else max(_DELIMITERS, key=lambda delimiter: scores[delimiter][1])
+    # Commas can mark both decimals and cells only if the numbers are in quotes.
+    no_commas = decimal == "comma" and not any(_QUOTED_COMMA.search(line.text) for line in lines)
+    scores = {each: score(each) for each in DELIMITERS if not (no_commas and each == ",")}
+    best = max(scores, key=lambda delimiter: scores[delimiter][0])
+    return best if scores[best][0] else max(scores, key=lambda delimiter: scores[delimiter][1])
 
 
 def split(text: str, delimiter: str) -> list[Cell]:

@@ -1,6 +1,6 @@
 """Text from a file, made safe to show."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 
 def printable(text: str, can_show: Callable[[str], bool] = lambda _: True) -> str:
@@ -16,6 +16,10 @@ def shortened(text: str, limit: int = 40) -> str:
 
 def quoted(text: str) -> str:
     return f'"{printable(shortened(text))}"'
+
+
+def listed(names: Sequence[str], most: int = 12) -> str:
+    return ", ".join([*map(quoted, names[:most]), *["..."] * (len(names) > most)])
 
 
 def counted(count: int, noun: str) -> str:

@@ -1,7 +1,5 @@
 """The one error for input that cannot be used."""
 
-from pathlib import Path
-
 from torchpp._files.display import printable, quoted
 
 
@@ -9,7 +7,7 @@ class InputError(ValueError):
     """One line that says where, what is wrong and what to do. Lines and columns count from 1."""
 
     def __init__(
-        self, source: Path | str, problem: str, line: int | None = None, column: int | str | None = None
+        self, source: object, problem: str, line: int | None = None, column: int | str | None = None
     ) -> None:
         place = [str(source)]
         if line is not None:

@@ -19,8 +19,25 @@ class Layout(NamedTuple):
     has_row_labels: bool
 
 
+LAYOUTS = {
+    "both": Layout(has_header=True, has_row_labels=True),
+    "rows": Layout(has_header=False, has_row_labels=True),
+    "columns": Layout(has_header=True, has_row_labels=False),
+    "none": Layout(has_header=False, has_row_labels=False),
+}
+"""The values of --labels."""
+
+
+def flag_for(layout: Layout) -> str:
+    return next(f"--labels {name}" for name, each in LAYOUTS.items() if each == layout)
+
+
 class AmbiguousLayoutError(ValueError):
     """The first row or column could as well be labels as payoffs."""
+
+    def __init__(self, doubt: str, if_labels: Layout, if_payoffs: Layout) -> None:
+        advice = f"Pass {flag_for(if_labels)} if so, or {flag_for(if_payoffs)} if not."
+        super().__init__(f"{doubt}, so it may be labels. {advice}")
 
 
 def find_layout(corner: Cell | None, top: Sequence[Cell], left: Sequence[Cell], inner: Cell) -> Layout:
@@ -40,11 +57,14 @@ def find_layout(corner: Cell | None, top: Sequence[Cell], left: Sequence[Cell], 
         # A lone word beside the other side's labels may be a typo. Leave it to be refused as a payoff.
         return Layout(has_header=len(top) > 1, has_row_labels=len(top) == 1 or len(left) > 1)
     row, column = (across if has_row_labels else row), (down if has_header else column)
-    if not has_header:
-        row.refuse_numbering("row", len(column.texts) - 1, inner)
-    if not has_row_labels:
-        column.refuse_numbering("column", len(row.texts) - 1, inner)
-    return Layout(has_header, has_row_labels)
+    has_header = has_header or (bool(left) and row.is_numbering(inner))
+    has_row_labels = has_row_labels or (bool(top) and column.is_numbering(inner))
+    layout = Layout(has_header, has_row_labels)
+    if not has_header and (doubt := row.doubt(len(column.texts) - 1, inner)):
+        raise AmbiguousLayoutError(f"the first row {doubt}", layout._replace(has_header=True), layout)
+    if not has_row_labels and (doubt := column.doubt(len(row.texts) - 1, inner)):
+        raise AmbiguousLayoutError(f"the first column {doubt}", layout._replace(has_row_labels=True), layout)
+    return layout
 
 
 class _Edge:
@@ -85,18 +105,23 @@ class _Edge:
         notation = all(looks_numeric(text) and not is_number(text) for text in self.texts)
         return self.has_names or self.is_keys or notation
 
-    def refuse_numbering(self, side: str, others: int, inner: Cell) -> None:
-        """Refuse 0, 1, 2, ..., which is what pandas writes for a table without labels."""
+    def is_numbering(self, inner: Cell) -> bool:
+        """Whether this is pandas' 0, 1, 2, ... beyond doubt: it is long, and the payoffs have decimals."""
+        return len(self.texts) > 7 and self.counts_from(0) and any(mark in inner.text for mark in ".,")
+
+    def doubt(self, others: int, inner: Cell) -> str | None:
+        """Why these numbers may be labels all the same."""
         size = len(self.texts)
         # Short runs begin many a real game, so they need more: a square remainder, or decimals elsewhere.
         suspect = size > 4 or (size > 2 and ("." in inner.text or others == size))
         from_zero = self.counts_from(0) and (size > 2 or (size == 2 and others > 1))
         if others and (from_zero or (suspect and self.counts_from(1))):
-            start, run = self.texts[0], ", ".join(self.texts[:3] + ["..."] * (size > 3))
-            raise AmbiguousLayoutError(
-                f"the first {side} counts {run}, so it may be labels. If it is, remove it or put each in "
-                f"quotes; if it is payoffs, write {start} as {start}.0."
-            )
+            return f"counts {', '.join(self.texts[:3] + ['...'] * (size > 3))}"
+        for mark, kind in (("%", "percentages"), ("/", "fractions or dates")):
+            unlike = mark not in inner.text and (mark == "%" or "." in inner.text)
+            if others and size > 1 and unlike and all(mark in text for text in self.texts):
+                return f"holds {kind}, unlike the rest"
+        return None
 
 
 def _has_both(corner: Cell | None, across: _Edge, down: _Edge) -> bool:

@@ -3,57 +3,57 @@
 import math
 import os
 import warnings
-from pathlib import Path
 from tokenize import TokenError
-from typing import BinaryIO
+from typing import IO, Any
 
-import numpy as np
 from numpy.lib import format as npy_format
+from numpy.typing import NDArray
 
+from torchpp._files.arrays import finite
 from torchpp._files.errors import InputError
-from torchpp._files.table import Array, Table
+from torchpp._files.limits import check_shape
+from torchpp._files.source import Source
+from torchpp._files.table import Table
 
 
-def read_npy_table(path: Path) -> Table:
-    payoffs = read_npy(path)
-    if payoffs.ndim not in (2, 3):
-        raise InputError(path, f"the array has shape {payoffs.shape}. Save it as (n, m) or (batch, n, m).")
-    return Table(payoffs)
+def read_npy_table(source: Source) -> Table:
+    return dense_table(source, read_npy(source))
 
 
-def read_npy(path: Path) -> Array:
-    """A non-empty array of finite real numbers, as float64."""
-    with path.open("rb") as file, warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Old headers and overflowing casts warn; both are checked here.
-        _check_header(path, file)
+def dense_table(source: Source, stored: NDArray[Any]) -> Table:
+    check_shape(source, stored.shape)
+    return Table(finite(source, stored))
+
+
+def read_npy(source: Source) -> NDArray[Any]:
+    with source.open() as file:
+        size = file.seek(0, os.SEEK_END)
         file.seek(0)
-        stored = npy_format.read_array(file, allow_pickle=False)
-        array = np.asarray(stored, dtype=np.float64, order="C")
-    finite = np.isfinite(array)
-    if not finite.all():
-        index = np.unravel_index(finite.argmin(), array.shape)
-        entry = f"entry {[int(i) for i in index]} is {array[index]}"
-        raise InputError(path, f"{entry}. Replace it with a finite number.")
-    return array
+        return read_array(source, file, size)
 
 
-def _check_header(path: Path, file: BinaryIO) -> None:
-    """Refuse before any memory is set aside for what the header claims."""
-    try:
-        old = npy_format.read_magic(file) == (1, 0)
-        shape, _, dtype = (npy_format.read_array_header_1_0 if old else npy_format.read_array_header_2_0)(
-            file
-        )
-    except (ValueError, TypeError, SyntaxError, TokenError, RecursionError):
-        raise InputError(
-            path, "this is not a .npy file, or it is damaged. Save it with numpy.save."
-        ) from None
-    if dtype.kind not in "biuf":
-        kind = {"O": "pickled objects, which are never loaded", "c": "complex numbers"}.get(dtype.kind, dtype)
-        raise InputError(path, f"the array holds {kind}. Save an array of real numbers.")
-    if min(shape, default=1) < 1:
-        raise InputError(path, f"the array is empty: its shape is {shape}.")
-    expected, found = math.prod(shape) * dtype.itemsize, os.fstat(file.fileno()).st_size - file.tell()
-    if found != expected:
-        sizes = f"shape {shape} takes {expected} bytes, but it holds {found}"
-        raise InputError(path, f"the file is damaged: {sizes}. Save one array with numpy.save.")
+def read_array(source: Source, file: IO[bytes], size: int) -> NDArray[Any]:
+    """The array in a stream of `size` bytes. Its header is checked before memory is set aside."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Old headers warn.
+        try:
+            old = npy_format.read_magic(file) == (1, 0)
+            read_header = npy_format.read_array_header_1_0 if old else npy_format.read_array_header_2_0
+            shape, _, dtype = read_header(file)
+        except (ValueError, TypeError, SyntaxError, TokenError, RecursionError):
+            problem = "this is not a .npy file, or it is damaged. Save it with numpy.save."
+            raise InputError(source, problem) from None
+        if dtype.hasobject:
+            problem = (
+                "the array holds pickled objects, which are never loaded. Save an array of real numbers."
+            )
+            raise InputError(source, problem)
+        expected, found = math.prod(shape) * dtype.itemsize, size - file.tell()
+        damage = f"the file is damaged: shape {shape} takes {expected} bytes, but it holds {found}."
+        if found != expected:
+            raise InputError(source, f"{damage} Save one array with numpy.save.")
+        file.seek(0)
+        try:
+            return npy_format.read_array(file, allow_pickle=False)
+        except (ValueError, TypeError, OverflowError):
+            raise InputError(source, "the file is damaged. Save it again with numpy.save.") from None

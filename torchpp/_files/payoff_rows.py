@@ -6,15 +6,21 @@ from contextlib import suppress
 
 import numpy as np
 
-from torchpp._files.cells import to_number
+from torchpp._files.cells import is_missing, looks_numeric, to_number
 from torchpp._files.delimiters import SPACES, split
 from torchpp._files.display import quoted
+from torchpp._files.options import Options
 from torchpp._files.table import Array
 
 # A mark that cannot be grouping thousands, as it may in 1,234 or 1.234.
 _DECIMAL = r"{0}(?:(?<![0-9]{0})|(?<=[0-9]{{4}}{0})|(?<=\b0{0})|(?![0-9]{{3}}(?![0-9eE])))"
 _DECIMAL_COMMA = re.compile(_DECIMAL.format(","))
 _DECIMAL_POINT = re.compile(_DECIMAL.format(r"\."))
+_BOTH_MARKS = {
+    "comma": re.compile(r"\.[0-9]{3},[0-9]"),
+    "point": re.compile(r",[0-9]{3}\.[0-9]"),
+}
+_IN_QUOTES = re.compile(r'"([^"]*)"')
 _SPLIT_NUMBER = re.compile(r",0(?<=[0-9],0)[0-9]+")
 
 
@@ -32,25 +38,42 @@ class RowLengthError(ValueError):
         self.row = row
 
 
-def parse_rows(rows: Sequence[str], delimiter: str, width: int) -> Array:
-    """`width` finite numbers from each row."""
-    if delimiter == ",":
-        _refuse_split_numbers(rows)
-    elif not any("." in row for row in rows):
-        if any("," in row and _DECIMAL_COMMA.search(row) for row in rows):
-            rows = [row.replace(",", ".") for row in rows]
-    elif delimiter != SPACES:
-        _refuse_grouping_points(rows, delimiter)
-
-    payoffs = _parse_quickly(rows, delimiter, width)
+def parse_rows(rows: Sequence[str], delimiter: str, width: int, options: Options) -> Array:
+    """`width` numbers from each row: finite, or NaN where a cell may be missing."""
+    rows = [row if row.isascii() else row.replace("−", "-") for row in rows]
+    decimal = options.decimal or _find_decimal(rows, delimiter)
+    payoffs = _parse_quickly(rows, delimiter, width, decimal)
     if payoffs is not None:
         return payoffs
-    return np.stack([_parse_row(row, i, delimiter, width) for i, row in enumerate(rows)])
+    may_be_missing = options.missing is not None
+    return np.stack(
+        [_parse_row(row, i, delimiter, width, decimal, may_be_missing) for i, row in enumerate(rows)]
+    )
 
 
-def _parse_quickly(rows: Sequence[str], delimiter: str, width: int) -> Array | None:
+def _find_decimal(rows: Sequence[str], delimiter: str) -> str | None:
+    """The decimal mark, if commas within numbers show it. None reads points, and no grouping."""
+    if delimiter == ",":
+        _refuse_split_numbers(rows)
+    texts = [" ".join(_IN_QUOTES.findall(row)) for row in rows if '"' in row] if delimiter == "," else rows
+    with_commas = [text for text in texts if "," in text]
+    for decimal, pattern in _BOTH_MARKS.items():
+        if any(pattern.search(text) for text in with_commas):
+            return decimal
+    if not any("." in row for row in rows):
+        return "comma" if any(_DECIMAL_COMMA.search(text) for text in with_commas) else None
+    if delimiter not in (",", SPACES):
+        _refuse_grouping_points(rows, delimiter)
+    return None
+
+
+def _parse_quickly(rows: Sequence[str], delimiter: str, width: int, decimal: str | None) -> Array | None:
     """NumPy's parser, for rows with nothing unusual in them."""
-    if all(row.isascii() and row.strip() for row in rows):
+    if decimal == "comma":
+        if any("." in row for row in rows):
+            return None
+        rows = rows if delimiter == "," else [row.replace(",", ".") for row in rows]
+    if all(row.isascii() and row and not row.isspace() for row in rows):
         with suppress(ValueError):
             payoffs = np.loadtxt(rows, delimiter=delimiter.strip(SPACES) or None, comments=None, ndmin=2)
             if payoffs.shape == (len(rows), width) and np.isfinite(payoffs).all():
@@ -58,19 +81,26 @@ def _parse_quickly(rows: Sequence[str], delimiter: str, width: int) -> Array | N
     return None
 
 
-def _parse_row(row: str, index: int, delimiter: str, width: int) -> Array:
+def _parse_row(
+    row: str, index: int, delimiter: str, width: int, decimal: str | None, may_be_missing: bool
+) -> Array:
     """Read quoted numbers and the like, or find the first fault."""
-    if (plain := _parse_quickly([row], delimiter, width)) is not None:
+    if (plain := _parse_quickly([row], delimiter, width, decimal)) is not None:
         return plain[0]
     cells = split(row, delimiter)
     if len(cells) != width:
         raise RowLengthError(index)
     values = np.empty(width)
-    for column, cell in enumerate(cells):
+    for column, (text, _) in enumerate(cells):
         try:
-            values[column] = to_number(cell.text)
+            values[column] = to_number(text, decimal, may_be_missing=may_be_missing)
         except ValueError as error:
-            raise CellError(str(error), index, column) from None
+            problem = str(error)
+            if is_missing(text):
+                problem = f"{problem[:-1]}, or pass --missing VALUE."
+            elif decimal is None and "," in text and looks_numeric(text):
+                problem = f"{problem[:-1]}, or pass --decimal comma or --decimal point."
+            raise CellError(problem, index, column) from None
     return values
 
 
@@ -79,7 +109,7 @@ def _refuse_split_numbers(rows: Sequence[str]) -> None:
     for index, row in enumerate(rows):
         if "." not in row and '"' not in row and (match := _SPLIT_NUMBER.search(row)):
             problem = f"{quoted(match[0])} looks like the end of a number with a comma in it."
-            advice = "Write numbers like 1000.05, without leading zeros."
+            advice = "Write numbers like 1000.05, or pass --decimal point if every comma ends a cell."
             raise CellError(f"{problem} {advice}", index, row.count(",", 0, match.end()))
 
 
@@ -91,5 +121,5 @@ def _refuse_grouping_points(rows: Sequence[str], delimiter: str) -> None:
         return
     index = next(i for i, row in enumerate(rows) if "." in row)
     column, text = next((j, c.text) for j, c in enumerate(split(rows[index], delimiter)) if "." in c.text)
-    problem = f"the point in {quoted(text)} may group thousands. Remove it if so; if not, add a 0 at the end."
-    raise CellError(problem, index, column)
+    problem = f"the point in {quoted(text)} may group thousands."
+    raise CellError(f"{problem} Pass --decimal comma if so, or --decimal point if not.", index, column)

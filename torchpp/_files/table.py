@@ -10,12 +10,24 @@ Labels = tuple[str, ...] | None
 
 
 @dataclass(frozen=True, eq=False)
+class Entries:
+    """A sparse matrix. Entries for the same cell add up."""
+
+    shape: tuple[int, int]
+    rows: NDArray[np.int64]
+    columns: NDArray[np.int64]
+    values: Array
+
+
+@dataclass(frozen=True, eq=False)
 class Table:
     """Finite payoffs of shape (n, m) or (batch, n, m), and the names of the actions, where given."""
 
-    payoffs: Array
+    payoffs: Array | Entries
     row_labels: Labels = None
     column_labels: Labels = None
+    pairs_never_met: int | None = None
+    """For a table made from match records."""
 
     @property
     def labels(self) -> tuple[Labels, Labels]:

@@ -62,6 +62,8 @@ class Trace:
     name: str
     strategies: Sequence[Tensor]
     history: History
+    is_behaviour: bool = False
+    """The strategies are a tree's probabilities, one information set after another."""
 
 
 def save_plot(path: Path, title: str, names: Sequence[Sequence[str]], traces: Sequence[Trace]) -> None:
@@ -83,6 +85,8 @@ def draw(title: str, names: Sequence[Sequence[str]], traces: Sequence[Trace]) ->
         strategies = torch.stack([trace.strategies[player].detach().cpu() for trace in traces])
         if batched:
             _draw_batch(axes, side, strategies.flatten(0, -2))
+        elif traces[0].is_behaviour:
+            _draw_behaviour(axes, player + 1, strategies[0], names[player])
         else:
             _draw_bars(axes, side, strategies, names[player])
     _draw_convergence(figure.add_subplot(1, 3, 3), traces, batched)
@@ -101,6 +105,17 @@ def _draw_bars(axes: Axes, side: str, strategies: Tensor, names: Sequence[str]) 
     part = f"\n(the {len(shown)} likeliest)" if len(shown) < played else ""
     axes.set(title=f"{side} player: {played} of {len(names)} played{part}", xlabel="probability")
     axes.locator_params(axis="x", nbins=5)
+
+
+def _draw_behaviour(axes: Axes, player: int, shares: Tensor, names: Sequence[str]) -> None:
+    """In the tree's order, so that the actions of one information set stay together."""
+    played = (shares >= _SMALLEST_BAR).nonzero().flatten().tolist()
+    shown = played[:_MOST_BARS]
+    axes.barh(np.arange(len(shown)), shares[shown].numpy(), 0.8)
+    axes.set_yticks(np.arange(len(shown)), [_drawable(names[action], 30) for action in shown], **_PLAIN)
+    axes.set_ylim(max(len(shown), 6) - 0.5, -0.5)
+    part = f"\n(the first {len(shown)} of {len(played)} played actions)" if shown != played else ""
+    axes.set(title=f"Player {player}{part}", xlabel="probability at the information set", xlim=(0, 1))
 
 
 def _draw_batch(axes: Axes, side: str, strategies: Tensor) -> None:

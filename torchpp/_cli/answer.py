@@ -1,0 +1,24 @@
+"""A solution, with all that is needed to report it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torchpp
+from torchpp._files import Source, Table
+
+Behaviour = tuple[dict[str, dict[str, Any]], ...]
+
+
+@dataclass(frozen=True)
+class Answer:
+    solution: torchpp.Solution
+    source: Source
+    table: Table
+    """For a tree, its outline."""
+    behaviour: Behaviour | None
+    """For a tree, each player's probabilities by information set."""
+
+    def shares(self, player: int) -> list[float]:
+        """A tree's behaviour probabilities, in the order of the plan after its empty sequence."""
+        sets = self.behaviour[player] if self.behaviour else {}
+        return [p for shares in sets.values() for p in shares.values()]

@@ -1,0 +1,69 @@
+"""A pandas DataFrame, read through its own methods so that pandas is no dependency."""
+
+import math
+import sys
+from numbers import Number
+from typing import Any
+
+import numpy as np
+
+from torchpp._files.arrays import fill_missing
+from torchpp._files.cells import is_name, to_number
+from torchpp._files.display import quoted
+from torchpp._files.errors import InputError
+from torchpp._files.limits import check_shape
+from torchpp._files.pairs import Record, find_columns, tally
+from torchpp._files.source import Source
+from torchpp._files.table import Array, Labels, Table
+
+
+def is_frame(thing: object) -> bool:
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(thing, pandas.DataFrame)
+
+
+def read_frame(source: Source, frame: Any) -> Table:
+    check_shape(source, frame.shape)
+    if source.options.pairs is not None:
+        chosen = frame.iloc[:, find_columns(source, [str(name) for name in frame.columns])]
+        rows = chosen.astype(object).where(chosen.notna(), "").itertuples(index=False)
+        records = (Record(i, *(str(cell).strip() for cell in row)) for i, row in enumerate(rows))
+        return tally(source, records, unit="row")
+
+    row_labels = _labels(frame.index)
+    if row_labels is None and frame.shape[1] > 1 and _holds_labels(frame.iloc[:, 0]):
+        source.notes.append(f"Took the row labels from the column {quoted(str(frame.columns[0]))}.")
+        row_labels, frame = tuple(map(str, frame.iloc[:, 0])), frame.iloc[:, 1:]
+    return Table(
+        fill_missing(source, _payoffs(source, frame, row_labels)), row_labels, _labels(frame.columns)
+    )
+
+
+def _labels(index: Any) -> Labels:
+    """None for the numbering that pandas gives a table without labels."""
+    return None if list(index) == list(range(len(index))) else tuple(map(str, index))
+
+
+def _holds_labels(column: Any) -> bool:
+    """What read_csv leaves without index_col=0."""
+    return column.name == "Unnamed: 0" or all(isinstance(cell, str) and is_name(cell) for cell in column)
+
+
+def _payoffs(source: Source, frame: Any, row_labels: Labels) -> Array:
+    may_be_missing = source.options.missing is not None
+    if all(dtype.kind in "biuf" for dtype in frame.dtypes):
+        payoffs = np.array(frame.to_numpy(dtype=np.float64, na_value=math.nan), order="C")
+        if not (np.isinf(payoffs) if may_be_missing else ~np.isfinite(payoffs)).any():
+            return payoffs
+    payoffs, holes = np.empty(frame.shape), frame.isna().to_numpy()
+    for (i, j), cell in np.ndenumerate(frame.to_numpy(dtype=object)):
+        text = "" if holes[i, j] else str(cell + 0 if isinstance(cell, Number) else cell)  # type: ignore[operator]
+        try:
+            payoffs[i, j] = to_number(text.strip(), may_be_missing=may_be_missing)
+        except ValueError as error:
+            row = quoted(row_labels[i]) if row_labels else i
+            advice = " Or pass --missing VALUE." if holes[i, j] else ""
+            raise InputError(
+                f"{source}, row {row}", f"{error}{advice}", column=str(frame.columns[j])
+            ) from None
+    return payoffs

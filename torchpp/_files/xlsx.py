@@ -1,0 +1,78 @@
+"""Excel workbooks. A sheet is spelled as CSV lines, so that it is read by the same rules as its export."""
+
+from collections.abc import Iterator
+from contextlib import closing
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any
+
+from torchpp._files.archive import open_archive
+from torchpp._files.arrays import choose
+from torchpp._files.delimited import read_rows
+from torchpp._files.display import quoted
+from torchpp._files.errors import InputError
+from torchpp._files.limits import MOST_SHEET_CELLS
+from torchpp._files.source import Source
+from torchpp._files.table import Table
+from torchpp._files.text import Line
+
+_MOST_ROWS = 2**20  # Excel's own limit.
+
+
+def read_xlsx(source: Source) -> Table:
+    if find_spec("openpyxl") is None:
+        raise InputError(
+            source, "reading .xlsx needs openpyxl. Install it with: pip install openpyxl defusedxml"
+        )
+    with open_archive(source, "an .xlsx workbook"), source.open() as file:
+        load = import_module("openpyxl").load_workbook
+        with closing(load(file, read_only=True, keep_links=False)) as book:
+            names = [sheet.title for sheet in book.worksheets if any(_cells(source, sheet))]
+            name = choose(source, names, "sheet")
+            source = source.part(f"sheet {quoted(name)}")
+            rows: dict[int, dict[int, str]] = {}
+            formulas = set()
+            for cell in _cells(source, book[name]):
+                rows.setdefault(cell.row, {})[cell.column] = _spelled(cell.value)
+                if cell.data_type == "f":
+                    formulas.add((cell.row, cell.column))
+        if formulas:
+            with closing(load(file, read_only=True, keep_links=False, data_only=True)) as book:
+                for cell in _cells(source, book[name]):
+                    rows[cell.row][cell.column] = _spelled(cell.value)
+                    formulas.discard((cell.row, cell.column))
+    if formulas:
+        problem = "the formula has no saved result. Open the file in a spreadsheet and save it."
+        raise InputError(source, problem, *min(formulas))
+
+    width = max(max(row) for row in rows.values())
+    _check_size(source, len(rows) * width)
+    skip = source.options.skip_rows or 0
+    lines = [
+        Line(number, ",".join(row.get(column + 1, "") for column in range(width)))
+        for number, row in rows.items()
+        if number > skip
+    ]
+    return read_rows(source, lines, delimiter=",")
+
+
+def _cells(source: Source, sheet: Any) -> Iterator[Any]:
+    """The cells that hold something, be it a formula's empty text."""
+    sheet.reset_dimensions()  # The size that a sheet declares is often wrong.
+    seen = 0
+    for number, row in enumerate(sheet.iter_rows(), start=1):
+        seen += len(row)
+        _check_size(source, seen)
+        if number > _MOST_ROWS:
+            raise InputError(source, f"the sheet is over the limit of {_MOST_ROWS:,} rows.")
+        yield from (cell for cell in row if cell.value is not None or cell.data_type == "str")
+
+
+def _check_size(source: Source, cells: int) -> None:
+    if cells > MOST_SHEET_CELLS:
+        raise InputError(source, f"the sheet is over the limit of {MOST_SHEET_CELLS:,} cells.")
+
+
+def _spelled(value: object) -> str:
+    text = "" if value is None else str(value)
+    return '"' + text.replace('"', '""') + '"' if any(mark in text for mark in ',"\n') else text
