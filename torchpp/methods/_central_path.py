@@ -33,6 +33,8 @@ class Path(NamedTuple):
     """The last support on which the finish failed."""
     moved: Tensor
     careful: bool = False
+    guessed: bool = False
+    """The support is a guess, which is to be checked before any Newton step."""
 
     @property
     def pull(self) -> Tensor:
@@ -112,8 +114,10 @@ def read_signs(game: MatrixTask, path: Path) -> Signs:
     Where equilibria are many, some probabilities and slacks of the resolvent are of order 1/λ. They part from
     those that vanish only when ε is far below 1/λ², which `blur` measures.
     """
-    error = dot(path.z, path.slack) / path.scale
     support = path.survival > 0.5
+    if path.guessed:
+        return Signs(support, path.moved, ~path.moved, ~path.moved, path.moved)
+    error = dot(path.z, path.slack) / path.scale
     clear = ((path.survival - 0.5).abs_().amin(-1, keepdim=True) > 0.3) & (error < 1e-3)
     new = (support != path.tried).any(-1, keepdim=True)
     # Early on, masked payoffs can make the scale far too large.

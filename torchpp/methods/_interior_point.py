@@ -16,6 +16,7 @@ from torchpp.methods._base import Goal, Method, Progress
 from torchpp.methods._central_path import SELECTING, Path, Signs, next_level, open_path, read_signs, scale_at
 from torchpp.methods._mehrotra import mehrotra_step
 from torchpp.methods._newton_system import NewtonSystem
+from torchpp.methods._pivoting import guess_support, suits_pivoting
 from torchpp.methods._relative_error import passes_relative_test
 from torchpp.methods._support import Finish, Guess, finish_on_support
 
@@ -40,10 +41,21 @@ class InteriorPoint(Method[Path]):
 
     @torch.inference_mode()
     def _init(self, task: Task, goal: Goal) -> Path:
-        return open_path(matrix_game(task, self), goal)
+        game = matrix_game(task, self)
+        path = open_path(game, goal)
+        if task.anchor.is_meta:
+            return path
+        if suits_pivoting(game):
+            return path._replace(survival=widen(guess_support(game)), guessed=True)
+        # After a small change of the payoffs, a small game often keeps its support.
+        if game.start is not None and max(game.table.shape) <= 200:
+            return path._replace(survival=widen(game.start > 0), guessed=True)
+        return path
 
     @torch.inference_mode()
     def _step(self, task: Task, state: Path) -> Path:
+        if state.guessed:
+            return state
         game = matrix_game(task, self)
         z, slack, pull = state.z, state.slack, state.pull
         force = torch.addcmul(state.losses, pull, z - task.anchor)
@@ -85,6 +97,8 @@ class InteriorPoint(Method[Path]):
             status=torch.where(signs.solved & last, Status.PRECISION_LIMIT, Status.RUNNING),
             provisional=~(answer.found | signs.final),
         )
+        if state.guessed:
+            return state._replace(survival=torch.full_like(state.z, 0.5), guessed=False), progress
         state = state._replace(
             scale=state.scale.minimum(scale_at(game, state.z, state.losses)).where(signs.due, state.scale),
             tried=signs.support.where(signs.attempt, state.tried),
@@ -108,7 +122,7 @@ def _best_answer(game: MatrixTask, path: Path, signs: Signs) -> tuple[Finish, Te
     v = path.losses - path.slack
     # Each player's multiplier is free; this choice makes λv + y − x₀ least.
     v = v - game.totals(v + pull * (z - game.anchor)) / game.totals(torch.ones_like(z))
-    answer = Finish(Triple(z, v, dot(z, path.slack)), z / pull, nowhere)
+    answer = Finish(Triple(z, v, dot(z, path.slack)), (z / pull).masked_fill(path.exploring, 0), nowhere)
     index = signs.attempt.squeeze(-1).nonzero().squeeze(-1)
     if not len(index):
         return answer, nowhere

@@ -38,8 +38,10 @@ def _elements(index: Tensor) -> Tensor:
 
 
 def _pick(payoffs: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
-    if len(payoffs) == 1 == len(rows) and payoffs[0].numel() <= SMALL:
-        return payoffs.index_select(1, rows[0]).index_select(2, columns[0])
+    if len(payoffs) == len(rows) and payoffs[0].numel() <= SMALL:
+        # Two gathers are several times quicker than one index, but hold whole rows between them.
+        kept = payoffs.gather(-2, rows.unsqueeze(-1).expand(-1, -1, payoffs.shape[-1]))
+        return kept.gather(-1, columns.unsqueeze(-2).expand(-1, rows.shape[-1], -1))
     elements = _elements(rows).clamp(max=len(payoffs) - 1)
     return payoffs[elements[:, None, None], rows.unsqueeze(-1), columns.unsqueeze(-2)]
 
