@@ -20,6 +20,8 @@ def try_direction(task: InclusionTask, state: State) -> State:
     slope = (length(change) / distance).nan_to_num(0.0, 0.0).maximum(remembered)
 
     surprise = (judgement.size / direction.before - direction.left).abs().nan_to_num(1.0)
+    # The short move after a failure says little about how far the linear model holds.
+    surprise = surprise.masked_fill(lesson.failed, 1.0)
     # Where the linear solve is what holds the step back, a smaller ρ would only make it harder.
     lower = proximal.lower_damping(surprise).where(direction.left < 0.5, proximal.damping)
     damping = lower.where(judgement.solved, proximal.higher_damping(trial, path.pull))
