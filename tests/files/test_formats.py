@@ -203,6 +203,10 @@ def test_one_of_several_games_must_be_chosen(save):
     assert read(data, key="b").tolist() == [[3, 4]]
 
 
+def test_a_sheet_of_words_is_passed_over():
+    assert read(written(workbook, {"Read me": [["About"]], "b": [[3, 4]]})).tolist() == [[3, 4]]
+
+
 def test_a_formula_counts_as_its_saved_result_and_never_as_missing():
     data = written(workbook, {"a": [[1, 2.125], [3, "=2+2"]]})
     with pytest.raises(ValueError, match='sheet "a", line 2, column 2: the formula has no saved result'):

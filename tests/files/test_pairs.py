@@ -37,6 +37,12 @@ def test_missing_is_the_payoff_of_a_pair_that_never_met():
     assert load(RECORDS, missing=-1).payoffs[1:, 1:].tolist() == [[0, -1], [-1, 0]]
 
 
+def test_names_that_look_the_same_are_one_competitor():
+    game = load("home,away,won\né 1,b,home\ne\u0301\xa01,B,home")
+    assert game.labels[0] == ("B", "b", "é 1")
+    assert '"B" and "b" count as two competitors.' in game.notes
+
+
 def test_many_competitors_give_a_sparse_game():
     game = load("home,away,won\n" + "".join(f"p{i},p{i + 1},home\n" for i in range(3000)))
     assert (game.payoffs.shape, len(game.payoffs.values())) == ((3001, 3001), 6000)

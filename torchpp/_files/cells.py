@@ -16,7 +16,7 @@ _GROUPED = {
 }
 _MISSING = re.compile(r"[-+−]?nan|#?n/?a|n\.a\.|<na>|null|none|missing|[-−–—?.]*", re.IGNORECASE)
 # Also percentages, fractions, money, grouped digits, decimal commas and dashes for minus signs.
-_NUMERIC = re.compile(r"[-+−–—$€£'(\s]*[.,]?\d[\d.,/⁄'’_\s]*(?:[eEdD][-+−]?\d+)?[-%$€£)\s]*")
+_NUMERIC = re.compile(r"[-+−–—$€£'(\s]*+[.,]?\d[\d.,/⁄'’_\s]*+(?:[eEdD][-+−]?\d+)?[-%$€£)\s]*")
 _NO_VALUE = re.compile(
     r"[-+−]?(?:nan|inf|infinity|∞)|n/?a|n\.a\.|<na>|null|none|missing|#(?:n/a|\S+[!?])|[-−–—?.*#]*",
     re.IGNORECASE,

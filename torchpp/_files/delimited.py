@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 
 from torchpp._files.arrays import fill_missing
-from torchpp._files.cells import is_name
+from torchpp._files.cells import is_name, looks_numeric
 from torchpp._files.delimiters import DELIMITERS, SPACES, find_delimiter, split, split_first
 from torchpp._files.display import counted, quoted
 from torchpp._files.errors import InputError
@@ -121,6 +121,7 @@ class _Sheet:
         self.width = len(self.second_row)
 
     def table(self) -> Table:
+        self._refuse_words_on_the_right()
         layout = self._layout()
         if layout.has_header and len(self.lines) == 1:
             raise InputError(self.source, "the table has labels but no payoffs.", self.lines[0].number)
@@ -129,6 +130,17 @@ class _Sheet:
         column_labels = self._column_labels(layout) if layout.has_header else None
         row_labels = self._row_labels(layout) if layout.has_row_labels else None
         return Table(self._payoffs(layout, column_labels), row_labels, column_labels)
+
+    def _refuse_words_on_the_right(self) -> None:
+        last_row = split(self.lines[-1].text, self.delimiter)
+        is_even = len(self.lines) > 2 and len(last_row) == self.width > 2
+        rows = (self.second_row, last_row)
+        if is_even and all(is_name(row[-1].text) and looks_numeric(row[-2].text) for row in rows):
+            problem = f"the last column holds words, such as {quoted(self.second_row[-1].text)}."
+            advice = "Move labels to the first column, remove remarks, or pass --pairs A,B,WINNER."
+            raise InputError(
+                self.source, f"{problem} {advice}", self.lines[1].number, self.margin + self.width
+            )
 
     def _layout(self) -> Layout:
         lacking = self.width - len(self.first_row)
@@ -168,7 +180,7 @@ class _Sheet:
     def _check_labels(self, layout: Layout, labels: Sequence[str], places: Sequence[tuple[int, int]]) -> None:
         for label, place in zip(labels, places, strict=True):
             if not label:
-                problem = "the label is empty. Fill it in, or pass --skip-rows N if the table starts lower."
+                problem = "the label is empty. Fill it in, remove the row, or pass --skip-rows N."
                 raise InputError(self.source, problem, *place)
             if "\n" in label and label.startswith('"'):
                 raise InputError(self.source, "a quote is never closed. Close it or remove it.", *place)

@@ -27,7 +27,7 @@ def read_frame(source: Source, frame: Any) -> Table:
     if source.options.pairs is not None:
         chosen = frame.iloc[:, find_columns(source, [str(name) for name in frame.columns])]
         rows = chosen.astype(object).where(chosen.notna(), "").itertuples(index=False)
-        records = (Record(i, *(str(cell).strip() for cell in row)) for i, row in enumerate(rows))
+        records = (Record(i, *map(str, row)) for i, row in enumerate(rows))
         return tally(source, records, unit="row")
 
     row_labels = _labels(frame.index)

@@ -1,6 +1,7 @@
 """Match records, one to a row, as a table of winning margins."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -44,7 +45,8 @@ def tally(source: Source, records: Iterable[Record], unit: str = "line") -> Tabl
     """(wins − losses) / comparisons for each pair, with the competitors in sorted order."""
     totals: dict[tuple[str, str], list[int]] = {}
     mirrors = 0
-    for record in records:
+    for line, *cells in records:
+        record = Record(line, *map(_tidy, cells))
         margin = _margin(source, record, unit)
         if record.first == record.second:
             mirrors += 1
@@ -72,6 +74,11 @@ def tally(source: Source, records: Iterable[Record], unit: str = "line") -> Tabl
     )
     if mirrors:
         source.notes.append(f"Left out {counted(mirrors, 'comparison')} of a competitor with itself.")
+    spellings: dict[str, str] = {}
+    for name in names:
+        if (other := spellings.setdefault(name.casefold(), name)) != name:
+            source.notes.append(f"{quoted(other)} and {quoted(name)} count as two competitors.")
+            break
     if n > _MOST_DENSE and unmet == 0:
         return Table(Entries((n, n), rows, columns, values), names, names, never_met)
     check_shape(source, (n, n))
@@ -79,6 +86,11 @@ def tally(source: Source, records: Iterable[Record], unit: str = "line") -> Tabl
     np.fill_diagonal(payoffs, 0)
     payoffs[rows, columns] = values
     return Table(payoffs, names, names, never_met)
+
+
+def _tidy(name: object) -> str:
+    """Names that look the same are the same, whichever spaces and accents they were typed with."""
+    return unicodedata.normalize("NFC", " ".join(str(name).split()))
 
 
 def _margin(source: Source, record: Record, unit: str) -> int:
@@ -91,7 +103,7 @@ def _margin(source: Source, record: Record, unit: str) -> int:
     word = record.winner.casefold()
     readings = {0} if _TIE.fullmatch(word) else set()
     for margin, name, column in ((1, record.first, columns[0]), (-1, record.second, columns[1])):
-        if record.winner == name or word == column.casefold():
+        if record.winner == name or word == _tidy(column).casefold():
             readings.add(margin if record.first != record.second else 0)
     if len(readings) == 1:
         return readings.pop()

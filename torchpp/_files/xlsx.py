@@ -8,6 +8,7 @@ from typing import Any
 
 from torchpp._files.archive import open_archive
 from torchpp._files.arrays import choose
+from torchpp._files.cells import looks_numeric
 from torchpp._files.delimited import read_rows
 from torchpp._files.display import quoted
 from torchpp._files.errors import InputError
@@ -27,8 +28,7 @@ def read_xlsx(source: Source) -> Table:
     with open_archive(source, "an .xlsx workbook"), source.open() as file:
         load = import_module("openpyxl").load_workbook
         with closing(load(file, read_only=True, keep_links=False)) as book:
-            names = [sheet.title for sheet in book.worksheets if any(_cells(source, sheet))]
-            name = choose(source, names, "sheet")
+            name = _choose_sheet(source, book)
             source = source.part(f"sheet {quoted(name)}")
             rows: dict[int, dict[int, str]] = {}
             formulas = set()
@@ -54,6 +54,20 @@ def read_xlsx(source: Source) -> Table:
         if number > skip
     ]
     return read_rows(source, lines, delimiter=",")
+
+
+def _choose_sheet(source: Source, book: Any) -> str:
+    names = [sheet.title for sheet in book.worksheets if any(_cells(source, sheet))]
+    if len(names) > 1 and source.options.key is None and source.options.pairs is None:
+        tables = [name for name in names if any(map(_may_be_payoff, _cells(source, book[name])))]
+        if len(tables) == 1:
+            source.notes.append(f"Read the sheet {quoted(tables[0])}, the only one with numbers.")
+            return str(tables[0])
+    return choose(source, names, "sheet")
+
+
+def _may_be_payoff(cell: Any) -> bool:
+    return cell.data_type == "f" or (cell.data_type != "d" and looks_numeric(str(cell.value)))
 
 
 def _cells(source: Source, sheet: Any) -> Iterator[Any]:
