@@ -22,7 +22,7 @@ class Burst(NamedTuple):
     length: Tensor
     """Each burst is twice as long as the one before, so in the end the short steps' guarantee applies."""
     jump: Tensor
-    """How much F changed across the last trial that failed."""
+    """How much F changed across the last trial of this burst that failed; zero if none has."""
 
     @classmethod
     def idle(cls, y: Tensor, step: Tensor) -> Self:
@@ -31,7 +31,7 @@ class Burst(NamedTuple):
 
     def begin(self, where: Tensor, y: Tensor, step: Tensor) -> Self:
         step = step.where(self.length == 1, step.minimum(4 * self.step))
-        return choose(where, self._replace(x=y, step=step, left=self.length, length=2 * self.length), self)
+        return choose(where, type(self)(y, step, self.length, 2 * self.length, torch.zeros_like(step)), self)
 
     def run(self, task: InclusionTask, point: Point, pull: Tensor) -> tuple[Self, Point]:
         """A few trials, and the last good point among them."""
@@ -59,7 +59,7 @@ class Burst(NamedTuple):
         """Why the steps have become too short to move the point, if they have."""
         eps = torch.finfo(self.step.dtype).eps
         reach = norm(point.y).clamp(min=1)
-        collapsed = (self.length > 1) & (self.step * norm(point.v) <= 4 * eps * reach)
+        collapsed = (self.jump != 0) & (self.step * norm(point.v) <= 4 * eps * reach)
         rounding = task.rounding(reach)
         # A smaller jump may be rounding inside F, as when it computes in a narrower dtype.
         jumps = self.jump > rounding * (eps**-0.7 / 400)

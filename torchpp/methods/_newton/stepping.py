@@ -32,10 +32,16 @@ def try_direction(task: InclusionTask, state: State) -> State:
     proximal = pick(over, Proximal.around(point, damping, size, size.minimum(proximal.record)), proximal)
 
     taped = usable & ~failed
+    trusted = taped
+    if miss is not None:
+        # A singular model gives no direction, and so predicts perfectly.
+        trusted = (
+            taped & (miss <= state.model.tolerance * direction.before) & (judgement.size != direction.before)
+        )
     lesson = Lesson(
         shorten=~(usable | failed),
         taped=taped,
-        trusted=taped if miss is None else taped & (miss <= state.model.tolerance * direction.before),
+        trusted=trusted,
         failed=failed,
         stalled=failed & (damping > 2 * slope.minimum(task.gauge.slope) + path.pull),
         forcing=surprise.fmax(0.3 * proximal.damping * distance / direction.before).clamp(1e-4, FORCING),
