@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from torchpp import methods, operators, sets, terms
+    from torchpp import methods, openspiel, operators, sets, terms
     from torchpp._api import iterate, solve
     from torchpp._driver.records import Report, Solution
     from torchpp._load import load
@@ -30,6 +30,7 @@ __all__ = [
     "iterate",
     "load",
     "methods",
+    "openspiel",
     "operators",
     "sets",
     "solve",

@@ -237,6 +237,8 @@ def test_any_text_gives_a_consistent_table_or_one_line(read, text):
         ("1;2.000\n3;4", {"decimal": "point"}, [[1, 2], [3, 4]]),
         ("0,05\n1,25", {"decimal": "comma"}, [[0.05], [1.25]]),
         ("rock\npaper,1,2\nstone,3,4", {"skip_rows": 1}, [[1, 2], [3, 4]]),
+        ("Win rates 2024\n7 2 3\n4 5 6", {"skip_rows": 1}, [[7, 2, 3], [4, 5, 6]]),
+        ("Win rates\n7 2 3\n4 5 6", {"skip_rows": 1}, [[7, 2, 3], [4, 5, 6]]),
         (",a,b\na,,1\nb,2,NA", {"missing": 0.5}, [[0.5, 1], [2, 0.5]]),
         ("Боб,1\nАня,2".encode("cp1251"), {"encoding": "cp1251"}, [[1], [2]]),
     ],

@@ -210,8 +210,9 @@ class _Sheet:
     def _ragged(self, line: Line, model: Line) -> InputError:
         found, expected = (len(split(each.text, self.delimiter)) for each in (line, model))
         advice = "Give every row the same length."
-        if expected == 1 and is_name(model.text):
-            advice = f"If that line is a title, pass --skip-rows {model.number}."
+        words = [cell.text for cell in split(model.text, self.delimiter)]
+        if model is self.lines[0] and all(map(is_name, words)):
+            advice = f"If that line is a title, pass --skip-rows {model.number}. If not, even out the rows."
         elif self.delimiter == SPACES and re.search(r"[A-Za-z]{2}", model.text + line.text):
             advice = "Give every row the same length, and put labels with spaces in quotes."
         problem = f"the row has {counted(found, 'cell')}, but line {model.number} has {expected}."
@@ -223,6 +224,10 @@ class _Sheet:
         on_top, on_left = line is self.lines[0], column == 0
         if any(cell.text.casefold() == "winner" for cell in self.first_row):
             return " For match records, name their columns with --pairs A,B,WINNER."
+        if on_top and is_name(text) and sum(is_name(cell.text) for cell in self.first_row) > 1:
+            return (
+                f" Pass --labels SIDES if the line is labels, or --skip-rows {line.number} if it is a title."
+            )
         if self.source.options.labels is None and (on_top or on_left) and is_name(text):
             return " If it is a label, say which sides have them with --labels SIDES."
         if on_top and on_left and not text:
