@@ -18,6 +18,11 @@ def norm(a: Tensor) -> Tensor:
     return torch.linalg.vector_norm(a / size, dim=-1, keepdim=True) * size
 
 
+def length(a: Tensor) -> Tensor:
+    """`norm` in one kernel, for sizes between about 1e-150 and 1e150."""
+    return torch.linalg.vector_norm(a, dim=-1, keepdim=True) if a.dtype == torch.float64 else norm(a)
+
+
 def times(matrix: Tensor, vector: Tensor) -> Tensor:
     """matrix @ vector for each element."""
     return (vector.unsqueeze(-2) @ matrix.mT).squeeze(-2)
@@ -49,6 +54,13 @@ def take(record: Record, index: Tensor) -> Record:
 def put(record: Record, index: Tensor, part: Record) -> Record:
     """A copy of `record` with the elements at `index` taken from `part`."""
     return _map_tensors(lambda field, new: field.index_copy(0, index, new), record, part)
+
+
+def pick(mask: Tensor, if_true: Record, if_false: Record) -> Record:
+    """`choose`. One flag that is already on the host is read, which waits for no device."""
+    if mask.is_cpu and mask.numel() == 1:
+        return if_true if mask else if_false
+    return choose(mask, if_true, if_false)
 
 
 def choose(mask: Tensor, if_true: Record, if_false: Record) -> Record:

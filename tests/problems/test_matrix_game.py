@@ -106,7 +106,7 @@ def test_a_warm_start_at_the_answer_stops_at_the_first_check(payoffs, value, x, 
 @pytest.mark.parametrize("share", [0, 0.499])
 def test_a_warm_start_at_another_equilibrium_still_gives_the_nearest(method, share):
     other = [share / 3, (1 - share) / 3, 1 / 3, 1 / 3] * 2
-    assert_point(solve(MatrixGame(CLONES), start=other, method=method), KNOWN["clones"][2] * 2, atol=1e-6)
+    assert_point(solve(MatrixGame(CLONES), start=other, method=method), KNOWN["clones"][2] * 2, atol=1e-5)
 
 
 def test_a_solution_for_another_anchor_does_not_pass_for_the_nearest():

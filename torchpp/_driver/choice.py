@@ -3,12 +3,29 @@
 from typing import Any
 
 from torchpp._problems.matrix_task import MatrixTask
+from torchpp._problems.tables.dense import DenseTable
 from torchpp._problems.task import Task
-from torchpp.methods import InteriorPoint, Newton
+from torchpp.methods import InteriorPoint, Newton, PrimalDual, WorkingSet
 from torchpp.methods._base import Method
 
+_LITTLE_WORK = 330**3
+"""Below this n·m·min(n, m), a factorisation costs less than a first-order start would."""
+_MOST_ENTRIES = 2**25
+"""Above this, Newton's float64 work arrays would take more than about a gigabyte."""
 
-def choose_method(task: Task, nearest: bool) -> Method[Any]:
-    if isinstance(task, MatrixTask):
+
+def choose_method(task: Task) -> Method[Any]:
+    return _for_matrix(task) if isinstance(task, MatrixTask) else Newton()
+
+
+def _for_matrix(game: MatrixTask) -> Method[Any]:
+    n, m = game.table.shape
+    if not isinstance(game.table, DenseTable) or n * m > _MOST_ENTRIES:
+        return PrimalDual()
+    if n * m * min(n, m) <= _LITTLE_WORK:
         return InteriorPoint()
-    return Newton()
+    # Newton's method needs float64, which MPS lacks, and room for the whole batch.
+    if game.anchor.device.type == "mps" or len(game.anchor) * n * m > 4 * _MOST_ENTRIES:
+        return PrimalDual()
+    # At a loose tolerance its first-order stage finishes alone.
+    return WorkingSet()

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpp._batch import choose, norm, put, take
+from torchpp._batch import norm, pick, put, take
 from torchpp._driver.audit import Faults
 from torchpp._driver.records import Report, Solution
 from torchpp._driver.stopping import Stopping
@@ -29,11 +29,15 @@ class _Entry(NamedTuple):
     status: Tensor
     best: Certificate
     """Its distance bound and witness are the best of all checks, whichever point they came with."""
+    guessed: Tensor
+    """Where the best point is still the user's start."""
     latest: _Trace
 
 
 class Ledger:
-    def __init__(self, task: Task, stopping: Stopping, opening: Certificate, faults: Faults | None) -> None:
+    def __init__(
+        self, task: Task, stopping: Stopping, opening: Certificate, guessed: Tensor, faults: Faults | None
+    ) -> None:
         self._task, self._stopping = task, stopping
         if faults is not None:
             opening = opening._replace(distance_bound=opening.distance_bound.masked_fill(faults.any(), 0))
@@ -41,7 +45,9 @@ class Ledger:
         running = torch.full_like(opening.error, Status.RUNNING, dtype=torch.int64)
         trace = _Trace(opening, y, y * torch.nan, y * torch.nan, unknown, running < 0)
         trace = trace._replace(step_length=unknown.to(y.dtype))
-        self._entries = _Entry(self._settle(opening, task.anchor, running, None, faults), opening, trace)
+        self._entries = _Entry(
+            self._settle(opening, guessed, task.anchor, running, None, faults), opening, guessed, trace
+        )
 
     @property
     def status(self) -> Tensor:
@@ -54,13 +60,14 @@ class Ledger:
     def _settle(
         self,
         best: Certificate,
+        guessed: Tensor,
         anchor: Tensor,
         ending: Tensor,
         wait: Tensor | None = None,
         faults: Faults | None = None,
     ) -> Tensor:
         """The status that the certificate earns, or else `ending`."""
-        grade = self._stopping.grade(best, best.distance_bound, anchor)
+        grade = self._stopping.grade(best, best.distance_bound, anchor, guessed)
         over = ending != Status.RUNNING
         done = grade.at_rounding & grade.near & (grade.solved | (ending != Status.DIVERGED))
         if wait is not None:
@@ -81,31 +88,35 @@ class Ledger:
         everyone = len(index) == len(self.status)
         old = self._entries if everyone else take(self._entries, index)
         anchor = self._task.anchor[index]
-        proof = choose(certificate.distance_bound > old.best.distance_bound, certificate, old.best)
+        proof = pick(certificate.distance_bound > old.best.distance_bound, certificate, old.best)
         bound = proof.distance_bound
         if progress.cuts_hold is not None:
             bound = bound.where(progress.cuts_hold, 0.0)
         if faults is not None:
             bound = bound.masked_fill(faults.any(), 0)
-        new_rank, old_rank = (self._stopping.grade(c, bound, anchor).rank for c in (certificate, old.best))
+        new_rank = self._stopping.grade(certificate, bound, anchor).rank
         finite = certificate.error.isfinite()
-        best = choose(finite & (new_rank <= old_rank), certificate, old.best)
+        better = finite & (new_rank <= self._stopping.grade(old.best, bound, anchor, old.guessed).rank)
+        best, guessed = pick(better, certificate, old.best), old.guessed & ~better
         best = best._replace(distance_bound=bound, witness=proof.witness)
         trace = _Trace(
-            choose(finite, certificate, old.latest.certificate),
+            pick(finite, certificate, old.latest.certificate),
             progress.iterate.to(anchor.dtype),
             progress.previous.to(anchor.dtype),
             progress.centre.to(anchor.dtype),
             progress.step_length.to(anchor.dtype),
             progress.accepted,
         )
-        new = _Entry(self._settle(best, anchor, progress.status, progress.provisional, faults), best, trace)
-        new = choose(old.status == Status.RUNNING, new, old)
+        status = self._settle(best, guessed, anchor, progress.status, progress.provisional, faults)
+        new = _Entry(status, best, guessed, trace)
+        new = pick(old.status == Status.RUNNING, new, old)
         self._entries = new if everyone else put(self._entries, index, new)
 
     def end(self, reason: Status) -> None:
         """End the elements that are still running."""
-        settled = self._settle(self.best, self._task.anchor, torch.full_like(self.status, reason))
+        settled = self._settle(
+            self.best, self._entries.guessed, self._task.anchor, torch.full_like(self.status, reason)
+        )
         self._entries = self._entries._replace(
             status=settled.where(self.status == Status.RUNNING, self.status)
         )

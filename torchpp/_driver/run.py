@@ -7,20 +7,18 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from torchpp._batch import take, widen
+from torchpp._batch import take
 from torchpp._driver.audit import Audit
 from torchpp._driver.choice import choose_method
 from torchpp._driver.ledger import Ledger
 from torchpp._driver.messages import summarise
+from torchpp._driver.opening import opening_claim, starting_point
 from torchpp._driver.records import Report, Solution
 from torchpp._driver.stopping import Stopping
 from torchpp._problems.task import Certificate, Claim, Problem, Task
 from torchpp._status import Status
 from torchpp.methods._base import Goal, Method
-
-_BLOCKS_UNCHECKED = 8
 
 
 @contextmanager
@@ -34,10 +32,6 @@ def _plain_arithmetic() -> Iterator[None]:
             if torch.is_autocast_enabled(device):
                 stack.enter_context(torch.autocast(device, enabled=False))
         yield
-
-
-def _flat(vector: Tensor, task: Task) -> Tensor:
-    return vector.detach().expand(*task.batch_shape, -1).reshape(task.anchor.shape)
 
 
 class Run:
@@ -58,25 +52,16 @@ class Run:
                 f"method must be None or an instance such as torchpp.methods.Tseng(), not {method!r}."
             )
         self.stopping = stopping
-        self.task = task = problem._task(anchor, start.point if isinstance(start, Solution) else start)
-        self.method = method or choose_method(task, stopping.nearest)
+        self.task = task = problem._task(anchor, starting_point(problem, start))
+        self.method = method or choose_method(task)
         self.max_steps = self.method._max_steps if stopping.max_steps is None else stopping.max_steps
         self.steps = 0
         self.notice: str | None = None
 
         self._audit = Audit(task)
-        if isinstance(start, Solution) and task.start is not None:
-            claim = task.claim_from(task.start, _flat(start.v.to(task.anchor), task))
-            if claim.distance_bound is not None:
-                # The answer for a nearby anchor might pass the test of nearness, which has few digits.
-                moved = (_flat(start.anchor.to(task.anchor), task) != task.anchor).any(-1, keepdim=True)
-                claim = claim._replace(distance_bound=claim.distance_bound.masked_fill(moved, 0))
-        else:
-            claim = task.claim_at(task.anchor if task.start is None else task.start)
-        if isinstance(start, Solution) and start._witness is not None:
-            claim = claim._replace(witness=_flat(widen(start._witness.to(task.anchor.device)), task))
+        claim, doubted = opening_claim(task, start)
         opening = self._certify(task, claim)
-        self._ledger = Ledger(task, stopping, opening, self._audit.inspect(opening, repeat=True))
+        self._ledger = Ledger(task, stopping, opening, doubted, self._audit.inspect(opening, repeat=True))
 
         goal = Goal(stopping.nearest, stopping.relative(opening.scale, task.anchor.dtype), stopping.atol)
         self._part = self.method._prepare(task, goal)
@@ -90,7 +75,7 @@ class Run:
         while self._running():
             # Checks are dense at first, so that a short solve stops promptly and has a curve to show.
             block = 1 if every_step else min(1 + self.steps // 10, self.method._max_block)
-            self._advance(min(block, self.max_steps - self.steps), watched)
+            self._advance(min(block, self.max_steps - self.steps), every_step, watched)
             yield
 
     def _running(self) -> bool:
@@ -101,14 +86,14 @@ class Run:
         return time.monotonic() - self._began >= (math.inf if limit is None else limit)
 
     @_plain_arithmetic()
-    def _advance(self, block: int, watched: bool) -> None:
+    def _advance(self, block: int, every_step: bool, watched: bool) -> None:
         self._drop_finished()
         running = self._ledger.status[self._index] == Status.RUNNING
         self._state = self.method._retire(self._state, running)
-        for _ in range(1 if watched else _BLOCKS_UNCHECKED):
+        for _ in range(1 if every_step else self.method._max_quiet):
             self._take_steps(block)
             at_limit = self.steps + block > self.max_steps or self._out_of_time()
-            if watched or at_limit or self.method._may_end(self._part, self._state):
+            if every_step or at_limit or not self.method._quiet(self._part, self._state, watched):
                 break
         self._state, progress = self.method._review(self._part, self._state)
         certificate = self._certify(self._part, progress.claim)

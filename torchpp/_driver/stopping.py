@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpp._batch import norm, widen
+from torchpp._batch import length, widen
 from torchpp._problems.task import Certificate
 from torchpp.methods._settings import number
 
@@ -72,17 +72,21 @@ class Stopping:
         )
         return solved | at_rounding if self.atol is None else at_rounding & ~solved
 
-    def grade(self, certificate: Certificate, distance_bound: Tensor, anchor: Tensor) -> Grade:
+    def grade(
+        self, certificate: Certificate, distance_bound: Tensor, anchor: Tensor, strict: Tensor | None = None
+    ) -> Grade:
         error, scale, point = certificate.error, certificate.scale, certificate.triple.y
         solved = error <= self.bound(certificate)
         at_rounding = solved | (error <= certificate.rounding)
         excess = torch.zeros_like(error)
         if self.nearest:
             eps = torch.finfo(anchor.dtype).eps
-            distance = norm(widen(point) - widen(anchor))
+            distance = length(widen(point) - widen(anchor))
             # The bound is a square root, so it has half the digits of the certificate.
             allowed = 0.1 * self.relative(scale, anchor.dtype).clamp(min=1e2 * eps).sqrt()
-            allowed = allowed * norm(point).clamp(min=1) + 8 * eps * distance
+            if strict is not None:
+                allowed = (10 * allowed).square().minimum(allowed).where(strict, allowed)
+            allowed = allowed * length(point).clamp(min=1) + 8 * eps * distance
             if certificate.gap is None:
                 # The bound comes from the direction of a v that is within the tolerance, and so is blurred.
                 tol = self.relative(scale, anchor.dtype).clamp(min=_default_tol(anchor.dtype))

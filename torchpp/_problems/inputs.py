@@ -58,8 +58,9 @@ def tensors_in(*points: object) -> list[Tensor]:
 
 def broadcast_batches(**shapes: Sequence[int]) -> torch.Size:
     try:
-        batch = torch.broadcast_shapes(*shapes.values())
-    except RuntimeError:
+        # torch's own function imports SymPy, which takes longer than most solves.
+        batch = torch.Size(np.broadcast_shapes(*map(tuple, shapes.values())))
+    except ValueError:
         listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items() if len(shape))
         raise ValueError(f"The batch shapes do not match: {listed}.") from None
     if 0 in batch:

@@ -19,6 +19,8 @@ from torchpp._problems.task import Problem
 
 
 class _ZeroSumGame(Problem):
+    _may_grow = True
+
     def __init__(self, row_minimizes: bool) -> None:
         super().__init__()
         if not isinstance(row_minimizes, bool):
@@ -86,6 +88,10 @@ class MatrixGame(_ZeroSumGame):
     """
 
     payoffs: Tensor
+    labels: tuple[tuple[str, ...] | None, tuple[str, ...] | None] = (None, None)
+    """The names of the rows and of the columns, where `torchpp.load` found some."""
+    notes: tuple[str, ...] = ()
+    """What `torchpp.load` has to say about how it read the file."""
 
     def __init__(self, payoffs: object, row_minimizes: bool = False) -> None:
         super().__init__(row_minimizes)

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections import deque
 from dataclasses import dataclass, field
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -121,6 +121,9 @@ class Task(ABC):
 
 
 class Problem(nn.Module, ABC):
+    _may_grow: ClassVar[bool] = False
+    """Whether a start may have fewer actions than the problem."""
+
     @abstractmethod
     def _task(self, anchor: object, start: object) -> Task:
         """Check the data as it is now, and bind it to the user's anchor and start."""

@@ -5,8 +5,10 @@ from torchpp.methods._forward_backward import ForwardBackward
 from torchpp.methods._inertial_tseng import InertialTseng
 from torchpp.methods._interior_point import InteriorPoint
 from torchpp.methods._newton import Newton
+from torchpp.methods._primal_dual import PrimalDual
 from torchpp.methods._proximal_point import ProximalPoint
 from torchpp.methods._tseng import Tseng
+from torchpp.methods._working_set import WorkingSet
 
 __all__ = [
     "Extragradient",
@@ -14,6 +16,8 @@ __all__ = [
     "InertialTseng",
     "InteriorPoint",
     "Newton",
+    "PrimalDual",
     "ProximalPoint",
     "Tseng",
+    "WorkingSet",
 ]

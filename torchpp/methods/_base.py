@@ -44,7 +44,9 @@ class Method(ABC, Generic[State]):
 
     _max_steps: ClassVar[int] = 100_000
     _max_block: ClassVar[int] = 100
-    """The most steps between two checks."""
+    """The most steps in a block."""
+    _max_quiet: ClassVar[int] = 1_000_000
+    """The most blocks between two checks."""
 
     def _prepare(self, task: Task, goal: Goal) -> Task:
         """Refuse a problem that the method does not fit, or return the form of it to work on."""
@@ -65,9 +67,9 @@ class Method(ABC, Generic[State]):
     def _step(self, task: Task, state: State) -> State:
         """One step, with no host sync."""
 
-    def _may_end(self, task: Task, state: State) -> bool:
-        """False if a check now would end no element. The driver then skips it, unless someone is watching."""
-        return True
+    def _quiet(self, task: Task, state: State, watched: bool) -> bool:
+        """True if a check after this block would end no element, and no watcher is owed one."""
+        return False
 
     @abstractmethod
     def _review(self, task: Task, state: State) -> tuple[State, Progress]:

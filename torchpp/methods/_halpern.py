@@ -41,7 +41,7 @@ def advance(player: Player, gain: Tensor, weight: Tensor, sweeps: int) -> tuple[
     """One player's half of a step. Also returns the reflected point, which the other player answers."""
     target = torch.addcmul(gain, player.pull, player.anchor).mul_(player.step).add_(player.iterate)
     target /= player.step * player.pull + 1
-    # Newton's method on the threshold needs no sort, and from the last threshold it is exact in a sweep or two.
+    # Newton's method on the threshold needs no sort, and from the last one is exact in a sweep or two.
     threshold = player.threshold.minimum(target.amax(-1, keepdim=True) - 1 / target.shape[-1])
     for _ in range(sweeps):
         point = (target - threshold).relu_()

@@ -26,8 +26,8 @@ class InteriorPoint(Method[Path]):
     """The default for small matrix games and for batches.
 
     It follows the central path towards the resolvent J_λ(x₀) for a long step λ. Once the support shows, it
-    jumps to the limit λ → ∞, which is the nearest equilibrium, and checks it. It works on a float64 copy of the
-    payoffs.
+    jumps to the limit λ → ∞, which is the nearest equilibrium, and checks it. It works on a float64 copy
+    of the payoffs.
     """
 
     _max_steps: ClassVar[int] = 200

@@ -8,7 +8,7 @@ from torch import Tensor
 
 
 class System(Protocol):
-    """Solves (F + 1/weights)·dz = residual + multipliers, for a move dz that keeps the equality constraints."""
+    """Solves (F + 1/weights)·dz = residual + multipliers, for a dz that keeps the equality constraints."""
 
     reliable: Tensor
 

@@ -48,7 +48,7 @@ class PrimalDual(Method[PrimalDualState]):
     strategies prove it.
 
     Args:
-        compile: Fuse the vector arithmetic with `torch.compile`. Where that fails it warns and goes on without.
+        compile: Fuse the vector arithmetic with `torch.compile`. If that fails, the solve warns and goes on.
     """
 
     compile: bool = False
@@ -103,7 +103,7 @@ class PrimalDual(Method[PrimalDualState]):
 
     def _quiet(self, task: Task, state: PrimalDualState, watched: bool) -> bool:
         if state.steps % PERIOD:
-            return True
+            return not (watched and 2 * state.reported <= state.steps < PERIOD)
         if watched and state.steps >= min(1.3 * state.reported, state.reported + 16 * PERIOD):
             return False
         return not (state.promising | (state.stalls >= _PATIENCE)).any()
@@ -123,6 +123,7 @@ class PrimalDual(Method[PrimalDualState]):
             step_length=step_length,
             accepted=passes_relative_test(triple, state.previous, step_length, 0.5),
             status=torch.where(state.stalls >= _PATIENCE, Status.PRECISION_LIMIT, Status.RUNNING),
+            provisional=~state.promising,
         )
         return state._replace(reported=state.steps), progress
 
@@ -145,7 +146,8 @@ def _close_period(
     rows, columns = game.table.row_payoffs(y.point), game.table.column_payoffs(x.point)
     losses = torch.cat([-rows[:, -1], columns[:, 0]], -1)
     gap = dot(point, game.regrets(losses))
-    allowed = new.goal.tol.clamp(min=8 * eps) * game.scale_at(widen(point), losses)
+    scale = game.scale_at(widen(point), losses)
+    allowed = (8 * eps * scale).clamp(min=new.goal.atol or new.goal.tol * scale)
     promising, relax = gap <= allowed, torch.zeros_like(new.promising)
     if new.goal.nearest:
         pull = x.pull[:, 0]
@@ -154,8 +156,10 @@ def _close_period(
         relax = (gap > 0.8 * allowed) & (gap + pull / 2 * excess < 0.3 * gap)
         factor = (0.4 * allowed / gap).clamp(0.1, 0.5).where(relax, 1.0).unsqueeze(-1).to(point.dtype)
         x, y = x._replace(pull=x.pull * factor), y._replace(pull=y.pull * factor)
-        slack = 0.2 * new.goal.tol.sqrt() * norm(point).clamp(min=1) * norm(point - game.anchor)
-        promising = promising & (excess <= 2 * slack + 100 * eps * norm(point - game.anchor).square())
+        # The driver's test of nearness has half the digits. Asking for more costs little, and pins the point.
+        distance, tol = norm(point - game.anchor), new.goal.tol.clamp(min=100 * eps)
+        slack = (0.2 * tol.sqrt() * distance).minimum(10 * tol) * norm(point).clamp(min=1)
+        promising = promising & (excess <= slack + 100 * eps * distance.square())
 
     moves = x.point - old.x.iterate, y.point - old.y.iterate
     coupling = dot(moves[0], rows - gain)
@@ -166,7 +170,7 @@ def _close_period(
 
 
 def _squared_excess(game: MatrixTask, point: Tensor, penalty: Tensor) -> Tensor:
-    """‖point − x₀‖² less the square of the bound that `MatrixTask.weigh` would give for F(witness) = penalty."""
+    """‖point − x₀‖² less the squared bound of `MatrixTask.weigh`, for F(witness) = penalty."""
     point, penalty, anchor = widen(point), widen(penalty), widen(game.anchor)
     z = game.project(anchor - penalty)
     return dot(point - z, point + z - 2 * anchor) - 2 * dot(penalty, z)

@@ -71,7 +71,7 @@ def whole(game: MatrixTask) -> Subgame:
 
 
 def around(game: MatrixTask, z: Tensor, last: Subgame | None) -> Subgame:
-    """The actions that z or the last subgame uses, those that tempt a player, and a margin of the next best."""
+    """The actions that z or the last subgame uses, those that tempt a player, and some next best."""
     losses = game.losses(z)
     excess = losses - game.totals(losses * z)
     wanted = (z > 0) | (excess < 0)

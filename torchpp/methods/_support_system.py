@@ -11,7 +11,7 @@ from torchpp._problems.tables.dense import DenseTable
 class SupportSystem:
     """The pseudo-inverse of F on moves within the support that keep both sums.
 
-    Singular values below `cutoff` count as zero. Arguments and results have sum zero on each player's support.
+    Singular values below `cutoff` count as zero. Arguments and results sum to zero on each support.
     """
 
     def __init__(self, task: MatrixTask, support: Tensor, cutoff: Tensor) -> None:

@@ -44,8 +44,8 @@ class _State(NamedTuple):
 class WorkingSet(Method[_State]):
     """The default for large dense games.
 
-    A short run of `PrimalDual` shows which actions may be played, and `InteriorPoint` solves the game on those,
-    dropping more as it goes. If the answer fails on the whole game, the set grows.
+    A short run of `PrimalDual` shows which actions may be played, and `InteriorPoint` solves the game on
+    those, dropping more as it goes. If the answer fails on the whole game, the set grows.
     """
 
     _max_steps: ClassVar[int] = 10_000
@@ -101,7 +101,7 @@ class WorkingSet(Method[_State]):
             return _State(goal, stage), progress
         scout, progress = _SCOUT._review(game, stage)
         running = torch.full_like(progress.status, Status.RUNNING)
-        waiting = torch.full_like(running, goal.nearest, dtype=torch.bool)
+        waiting = ~scout.promising | goal.nearest
         return _State(goal, scout), progress._replace(status=running, provisional=waiting)
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from torchpp.methods._newton.kernels import length
+from torchpp._batch import length
 
 
 class Krylov(NamedTuple):

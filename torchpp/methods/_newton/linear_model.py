@@ -6,10 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpp._batch import times
+from torchpp._batch import length, times
 from torchpp._problems.inclusion_task import InclusionTask
 from torchpp.methods._newton.gmres import gmres
-from torchpp.methods._newton.kernels import length
 from torchpp.methods._newton.normal_map import Point
 from torchpp.methods._newton.products import OperatorJacobian, ResolventJacobian, uneven_pattern
 from torchpp.methods._newton.tape import Tape

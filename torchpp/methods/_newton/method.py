@@ -6,11 +6,11 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from torchpp._batch import length, pick
 from torchpp._problems.inclusion_task import InclusionTask
 from torchpp._problems.task import Claim, Task, Triple
 from torchpp.methods._base import Goal, Method, Progress
 from torchpp.methods._newton.endings import may_end, status_of
-from torchpp.methods._newton.kernels import length, pick
 from torchpp.methods._newton.linear_model import LinearModel
 from torchpp.methods._newton.normal_map import Point
 from torchpp.methods._newton.path import Path
@@ -33,6 +33,8 @@ class Newton(Method[State]):
 
     _max_steps: ClassVar[int] = 5_000
     _max_block: ClassVar[int] = 1
+    # The operator is audited only at checks.
+    _max_quiet: ClassVar[int] = 8
 
     def _prepare(self, task: Task, goal: Goal) -> Task:
         return _inclusion(task)
@@ -79,8 +81,8 @@ class Newton(Method[State]):
             new = follow_path(task, new)
         return new._replace(previous=state.point.y)
 
-    def _may_end(self, task: Task, state: State) -> bool:
-        return may_end(_inclusion(task), state)
+    def _quiet(self, task: Task, state: State, watched: bool) -> bool:
+        return not (watched or may_end(_inclusion(task), state))
 
     def _review(self, task: Task, state: State) -> tuple[State, Progress]:
         task = _inclusion(task)

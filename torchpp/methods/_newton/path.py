@@ -5,8 +5,8 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from torchpp._batch import length
 from torchpp._problems.inclusion_task import InclusionTask
-from torchpp.methods._newton.kernels import length
 from torchpp.methods._newton.normal_map import Point
 
 _PATIENCE = 30

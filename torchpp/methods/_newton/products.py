@@ -6,9 +6,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchpp._batch import length
 from torchpp._problems.inclusion_task import InclusionTask
 from torchpp._problems.task import CallCounter
-from torchpp.methods._newton.kernels import length
 from torchpp.methods._newton.normal_map import Point
 from torchpp.methods._newton.tape import NotDifferentiableError, Tape
 

@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchpp.methods._newton.kernels import length, pick
+from torchpp._batch import length, pick
 from torchpp.methods._newton.normal_map import Point
 
 _SIGMA = 0.7
