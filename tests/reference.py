@@ -1,5 +1,7 @@
 """Answers from solvers that share no code with torchpp."""
 
+import itertools
+
 import clarabel
 import numpy as np
 from scipy import optimize, sparse
@@ -47,9 +49,10 @@ def _nearest_optimal_strategy(payoffs, value, anchor):
     n, m = payoffs.shape
     rows = np.r_[np.ones((1, n)), -np.eye(n), -payoffs.T]
     limits = np.r_[1, np.zeros(n), np.full(m, -value)]
-    x = project(anchor, rows, limits, equalities=1)
-    # An interior-point answer has half its digits at a weakly active constraint, so polish it.
-    for closeness in (1e-9, 1e-7, 1e-5):
+    # The optimal strategies have no interior, so Clarabel may need a little room. Its answer has half its
+    # digits at a weakly active constraint, so polish it on the exact limits.
+    for room, closeness in itertools.product((0, 1e-12, 1e-11), (1e-9, 1e-7, 1e-5)):
+        x = project(anchor, rows, limits + room, equalities=1)
         active = limits - rows @ x < closeness
         polished = (
             anchor + np.linalg.lstsq(rows[active], limits[active] - rows[active] @ anchor, rcond=1e-11)[0]
