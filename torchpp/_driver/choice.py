@@ -5,8 +5,10 @@ from typing import Any
 from torchpp._problems.matrix_task import MatrixTask
 from torchpp._problems.tables.dense import DenseTable
 from torchpp._problems.task import Task
+from torchpp._problems.trees.task import TreeTask
 from torchpp.methods import InteriorPoint, Newton, PrimalDual, WorkingSet
 from torchpp.methods._base import Method
+from torchpp.methods._trees.variants import method_for_tree
 
 _LITTLE_WORK = 330**3
 """Below this n·m·min(n, m), a factorisation costs less than a first-order start would."""
@@ -14,7 +16,12 @@ _MOST_ENTRIES = 2**25
 """Above this, Newton's float64 work arrays would take more than about a gigabyte."""
 
 
-def choose_method(task: Task) -> Method[Any]:
+def choose_method(task: Task, method: Method[Any] | None) -> Method[Any]:
+    """The user's method in the form that fits the task, or a default."""
+    if isinstance(task, TreeTask):
+        return method_for_tree(task, method)
+    if method is not None:
+        return method
     return _for_matrix(task) if isinstance(task, MatrixTask) else Newton()
 
 

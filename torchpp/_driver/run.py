@@ -44,8 +44,8 @@ class Run:
         self._began = time.monotonic()
         if not isinstance(problem, Problem):
             raise TypeError(
-                f"problem must be a MatrixGame, a Game or an Inclusion, not {type(problem).__name__}. "
-                "For a table of payoffs pass MatrixGame(payoffs)."
+                f"problem must be a MatrixGame, a TreeGame, a Game or an Inclusion, "
+                f"not {type(problem).__name__}. For a table of payoffs pass MatrixGame(payoffs)."
             )
         if not (method is None or isinstance(method, Method)):
             raise TypeError(
@@ -53,7 +53,7 @@ class Run:
             )
         self.stopping = stopping
         self.task = task = problem._task(anchor, starting_point(problem, start))
-        self.method = method or choose_method(task)
+        self.method = choose_method(task, method)
         self.max_steps = self.method._max_steps if stopping.max_steps is None else stopping.max_steps
         self.steps = 0
         self.notice: str | None = None
