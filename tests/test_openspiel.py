@@ -37,7 +37,7 @@ def test_the_gap_is_nash_conv(pyspiel):
 
 @pytest.mark.parametrize(
     "name",
-    ["matrix_rpsw", "goofspiel(num_cards=4,imp_info=True,points_order=descending)", "goofspiel(num_cards=3)"],
+    ["matrix_rpsw", "goofspiel(num_cards=4,imp_info=True,points_order=descending)"],
 )
 def test_a_policy_for_simultaneous_moves_fits_both_forms_of_the_game(pyspiel, name):
     spiel = pyspiel.load_game(name)
@@ -51,6 +51,14 @@ def test_a_policy_for_simultaneous_moves_fits_both_forms_of_the_game(pyspiel, na
     x, y = point.split(list(game.payoffs.shape))
     returns = pyspiel.expected_returns(spiel.new_initial_state(), to_policy(game, point), -1, True)
     assert returns[0] == pytest.approx((x @ (game.payoffs @ y)).item())
+
+
+def test_players_who_share_a_string_do_not_get_each_others_moves(pyspiel):
+    spiel = pyspiel.load_game("goofspiel(num_cards=3,points_order=descending)")
+    game = from_game(spiel)
+    policy = to_policy(game, torchpp.solve(game))
+    assert pyspiel.nash_conv(pyspiel.convert_to_turn_based(spiel), policy) < 1e-9
+    assert spiel.new_initial_state().information_state_string(0) not in policy.policy_table()
 
 
 def test_the_first_order_method_reaches_its_tolerance_on_liars_dice(pyspiel):

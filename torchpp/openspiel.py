@@ -52,7 +52,8 @@ def from_game(game: Any) -> TreeGame:
 def to_policy(game: TreeGame, solution: object) -> Any:
     """A `pyspiel.TabularPolicy` for both players.
 
-    For a simultaneous-move game it fits both the game and `pyspiel.convert_to_turn_based(game)`.
+    For a simultaneous-move game it fits `pyspiel.convert_to_turn_based(game)`. It also fits the game itself,
+    unless that gives both players the same information state string.
 
     Args:
         game: What `from_game` returned.
@@ -72,8 +73,11 @@ def to_policy(game: TreeGame, solution: object) -> Any:
                     f"Both players have the information state {state!r}, so no table can hold both."
                 )
             table[state] = entry
-            if game._simultaneous:
-                table[state.removeprefix(f"Current player: {player}\n")] = entry
+    if game._simultaneous:
+        # The turn-based form puts a line that names the mover before each of the game's own strings.
+        original = {state.partition("\n")[2]: entry for state, entry in table.items()}
+        if len(original) == len(table):
+            table |= original
     return pyspiel.TabularPolicy(table)
 
 

@@ -33,7 +33,9 @@ def test_a_random_tree_gives_the_lp_value_and_the_qp_nearest(tmp_path, method, s
     assert solution.value.item() == pytest.approx(reference.value(), abs=1e-8 * reference.range)
 
     nearest = reference.nearest(solution.anchor)
-    np.testing.assert_allclose(solution.point, nearest, atol=1e-4)
+    np.testing.assert_allclose(
+        solution.point, nearest, atol=1e-5 if solution.method == "InteriorPoint" else 1e-3
+    )
     assert solution.distance_bound <= np.linalg.norm(nearest - solution.anchor.numpy()) + 1e-7
 
     behaviour = game.behaviour(solution)

@@ -110,10 +110,13 @@ class PrimalDual(Method[_State]):
         # Each player's plan comes from the run in which that player is drawn to the anchor.
         point = plans(x.point[:, 0], y.point[:, -1])
         previous = plans(state.previous.x[:, 0], state.previous.y[:, -1])
-        triple, witness = task.triple_at(point), None
+        triple, witness, provisional = task.triple_at(point), None, None
         if state.goal.nearest:
             witness = plans(x.point[:, -1], y.point[:, 0]) / state.pull
-            state = _relax(task, state, point, dot(point, triple.v), witness)
+            excess = _squared_excess(task, point, witness)
+            # The excess bounds the square of the error in the point, so the driver's test alone is loose.
+            provisional = excess > 10 * _tolerance(state) * dot(point, point)
+            state = _relax(state, dot(point, triple.v), _tolerance(state) * task.scale_at(point), excess)
         step_length = torch.cat([x.step, y.step], -1)[:, 0].log().mean(-1, keepdim=True).exp() / saddle.unit
         return state, Progress(
             Claim(triple, witness=witness),
@@ -123,19 +126,27 @@ class PrimalDual(Method[_State]):
             step_length=step_length,
             accepted=passes_relative_test(triple, previous, step_length, 0.5),
             status=torch.where(state.stalls >= _PATIENCE, Status.PRECISION_LIMIT, Status.RUNNING),
+            provisional=provisional,
         )
 
 
-def _relax(game: TreeTask, state: _State, point: Tensor, gap: Tensor, witness: Tensor) -> _State:
-    """Lower ρ where it alone keeps the gap above the tolerance."""
-    dtype = state.pull.dtype
-    allowed = state.goal.tol.clamp(min=8 * torch.finfo(dtype).eps) * game.scale_at(point)
+def _tolerance(state: _State) -> Tensor:
+    return state.goal.tol.clamp(min=8 * torch.finfo(state.pull.dtype).eps)
+
+
+def _squared_excess(game: TreeTask, point: Tensor, witness: Tensor) -> Tensor:
+    """‖point − x₀‖² less the square of the bound from `TreeTask.weigh`, without cancellation."""
     anchor, penalty = widen(game.anchor), game.losses(witness)
     z = game.project(anchor - penalty)
+    return dot(point - z, point + z - 2 * anchor) - 2 * dot(penalty, z)
+
+
+def _relax(state: _State, gap: Tensor, allowed: Tensor, excess: Tensor) -> _State:
+    """Lower ρ where it alone keeps the gap above what is allowed."""
     # The duality gap of the two runs' own games, which have the pull in them.
-    own = gap + state.pull / 2 * (dot(point - z, point + z - 2 * anchor) - 2 * dot(penalty, z))
+    own = gap + state.pull / 2 * excess
     relax = (gap > 0.8 * allowed) & (own < 0.3 * gap)
-    factor = (0.4 * allowed / gap).clamp(0.1, 0.5).where(relax, 1.0).to(dtype)
+    factor = (0.4 * allowed / gap).clamp(0.1, 0.5).where(relax, 1.0).to(state.pull.dtype)
     x, y = (each._replace(pull=each.pull * factor.unsqueeze(-1)) for each in (state.x, state.y))
     stalls = state.stalls.masked_fill(relax, 0)
     return state._replace(x=x, y=y, pull=state.pull * factor, relaxed=state.relaxed | relax, stalls=stalls)
