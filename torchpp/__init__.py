@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from torchpp import methods, openspiel, operators, sets, terms
     from torchpp._api import iterate, solve
     from torchpp._driver.records import Report, Solution
+    from torchpp._layer import EquilibriumLayer
     from torchpp._load import load
     from torchpp._problems.game import Game
     from torchpp._problems.inclusion import Inclusion
@@ -19,6 +20,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "ConvergenceWarning",
+    "EquilibriumLayer",
     "Game",
     "Inclusion",
     "MatrixGame",
@@ -40,6 +42,7 @@ __all__ = [
 # Names load on first use, so that `torchpp --help` does not wait for torch.
 _HOMES = {
     "ConvergenceWarning": "_status",
+    "EquilibriumLayer": "_layer",
     "Game": "_problems.game",
     "Inclusion": "_problems.inclusion",
     "MatrixGame": "_problems.matrix_game",

@@ -13,6 +13,7 @@ import torchpp
 from torchpp._driver.records import Report, Solution
 from torchpp._driver.run import Run
 from torchpp._driver.stopping import Stopping
+from torchpp._gradients import attach_gradients
 from torchpp._monitors.progress import ProgressBar
 from torchpp._monitors.tensorboard import TensorBoardLog
 from torchpp._problems.task import Problem
@@ -27,7 +28,7 @@ def solve(
     problem: Problem,
     anchor: object = None,
     *,
-    select: Literal["nearest", "any"] = "nearest",
+    select: Literal["nearest", "any", "max_entropy"] = "nearest",
     method: Method[Any] | None = None,
     tol: float | None = None,
     atol: float | None = None,
@@ -42,11 +43,12 @@ def solve(
     """Find the solution nearest the anchor, with a certificate.
 
     A solve that does not converge returns its best certified point, and gives a `ConvergenceWarning`.
+    If the problem or the anchor requires grad, so do the point, the strategies and the value.
 
     Args:
         problem: What to solve.
         anchor: x₀: a tensor `(..., d)`, or one for each player. By default a point inside the set.
-        select: "nearest", or "any", which may be quicker.
+        select: "nearest", "any", which may be quicker, or for a matrix game "max_entropy".
         method: An instance from `torchpp.methods`. By default it is chosen from the problem.
         tol: The bound on the duality gap, or on max(‖v‖, ε), as a fraction of `Solution.scale`.
             By default 1e-8 in float64 and 1e-5 in float32.
@@ -89,14 +91,14 @@ def solve(
 
     solution = replace(run.solution(), log_dir=None if log is None else log.folder)
     _warn(run, solution)
-    return solution
+    return attach_gradients(problem, anchor, select, run.task, solution)
 
 
 def iterate(
     problem: Problem,
     anchor: object = None,
     *,
-    select: Literal["nearest", "any"] = "nearest",
+    select: Literal["nearest", "any", "max_entropy"] = "nearest",
     method: Method[Any] | None = None,
     tol: float | None = None,
     atol: float | None = None,

@@ -3,11 +3,14 @@
 from typing import Any
 
 from torchpp._problems.matrix_task import MatrixTask
+from torchpp._problems.max_entropy_task import MaxEntropyTask
+from torchpp._problems.smooth_task import SmoothTask
 from torchpp._problems.tables.dense import DenseTable
 from torchpp._problems.task import Task
 from torchpp._problems.trees.task import TreeTask
 from torchpp.methods import InteriorPoint, Newton, PrimalDual, WorkingSet
 from torchpp.methods._base import Method
+from torchpp.methods._smooth.choice import method_for_entropy
 from torchpp.methods._trees.variants import method_for_tree
 
 _LITTLE_WORK = 330**3
@@ -18,6 +21,8 @@ _MOST_ENTRIES = 2**25
 
 def choose_method(task: Task, method: Method[Any] | None) -> Method[Any]:
     """The user's method in the form that fits the task, or a default."""
+    if isinstance(task, SmoothTask | MaxEntropyTask):
+        return method_for_entropy(task, method)
     if isinstance(task, TreeTask):
         return method_for_tree(task, method)
     if method is not None:

@@ -98,7 +98,9 @@ class Ledger:
         finite = certificate.error.isfinite()
         better = finite & (new_rank <= self._stopping.grade(old.best, bound, anchor, old.guessed).rank)
         best, guessed = pick(better, certificate, old.best), old.guessed & ~better
-        best = best._replace(distance_bound=bound, witness=proof.witness)
+        best = best._replace(
+            distance_bound=bound, witness=(proof if best.shortfall is None else best).witness
+        )
         trace = _Trace(
             pick(finite, certificate, old.latest.certificate),
             progress.iterate.to(anchor.dtype),

@@ -41,7 +41,8 @@ def summarise(
     """`notice` is the method's; `finding` is a fault of the operator, which replaces the usual advice."""
     codes, total = status.flatten(), status.numel()
     failed = codes != Status.CONVERGED
-    measure = "residual" if best.gap is None else "duality gap"
+    on_gap = best.gap is not None and bool(best.gap.isclose(best.error, atol=0, equal_nan=True).all())
+    measure = "duality gap" if on_gap else "residual"
     after = f"{steps:,} step{'' if steps == 1 else 's'}"
     if not failed.any():
         worst = f"{measure} {'' if total == 1 else 'at most '}{best.error.amax().item():.1e}"
@@ -49,6 +50,8 @@ def summarise(
         return f"{subject} in {after}, with {worst}{f', but {_clause(finding)}' if finding else ''}."
     commonest = Status(int(torch.bincount(codes[failed]).argmax()))
     cause, advice = _CAUSES[commonest]
+    if commonest == Status.NOT_NEAREST and best.shortfall is not None:
+        cause = "found an equilibrium but could not certify its entropy as the greatest"
     if commonest == Status.INVALID_STEP and notice:
         advice = _clause(notice)
     if finding:

@@ -16,6 +16,7 @@ from torchpp._driver.messages import summarise
 from torchpp._driver.opening import opening_claim, starting_point
 from torchpp._driver.records import Report, Solution
 from torchpp._driver.stopping import Stopping
+from torchpp._problems.max_entropy_task import MaxEntropyTask
 from torchpp._problems.task import Certificate, Claim, Problem, Task
 from torchpp._status import Status
 from torchpp.methods._base import Goal, Method
@@ -52,7 +53,8 @@ class Run:
                 f"method must be None or an instance such as torchpp.methods.Tseng(), not {method!r}."
             )
         self.stopping = stopping
-        self.task = task = problem._task(anchor, starting_point(problem, start))
+        task = problem._task(anchor, starting_point(problem, start))
+        self.task = task = MaxEntropyTask.of(task, anchor) if stopping.select == "max_entropy" else task
         self.method = choose_method(task, method)
         self.max_steps = self.method._max_steps if stopping.max_steps is None else stopping.max_steps
         self.steps = 0

@@ -34,8 +34,8 @@ class Stopping:
     max_seconds: float | None
 
     def __post_init__(self) -> None:
-        if self.select not in ("nearest", "any"):
-            raise ValueError(f'select must be "nearest" or "any", not {self.select!r}.')
+        if self.select not in ("nearest", "any", "max_entropy"):
+            raise ValueError(f'select must be "nearest", "any" or "max_entropy", not {self.select!r}.')
         if self.tol is not None and self.atol is not None:
             raise ValueError("Pass tol (relative) or atol (absolute), not both.")
         for name in ("tol", "atol", "max_seconds"):
@@ -79,7 +79,13 @@ class Stopping:
         solved = error <= self.bound(certificate)
         at_rounding = solved | (error <= certificate.rounding)
         excess = torch.zeros_like(error)
-        if self.nearest:
+        if certificate.shortfall is not None:
+            tol = self.relative(scale, anchor.dtype).clamp(min=1e2 * torch.finfo(anchor.dtype).eps)
+            allowed = 0.01 * tol.sqrt()
+            if strict is not None:
+                allowed = (0.01 * tol).where(strict, allowed)
+            excess = certificate.shortfall / allowed
+        elif self.nearest:
             eps = torch.finfo(anchor.dtype).eps
             distance = length(widen(point) - widen(anchor))
             # The bound is a square root, so it has half the digits of the certificate.

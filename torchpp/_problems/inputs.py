@@ -68,7 +68,9 @@ def broadcast_batches(**shapes: Sequence[int]) -> torch.Size:
     return batch
 
 
-def read_point(point: object, name: str, parts: Sequence[tuple[int, ...]] | None) -> Tensor | None:
+def read_point(
+    point: object, name: str, parts: Sequence[tuple[int, ...]] | None, *, keep_graph: bool = False
+) -> Tensor | None:
     """One tensor `(..., d)`, from that or from one tensor for each of the `parts`, given by shape."""
     if point is None:
         return None
@@ -85,7 +87,7 @@ def read_point(point: object, name: str, parts: Sequence[tuple[int, ...]] | None
             f"{name} has shape {tuple(tensor.shape)}, but must have shape (..., {dimension or 'd'}){advice}."
         )
     require_finite(tensor, name)
-    return tensor.detach()
+    return tensor if keep_graph else tensor.detach()
 
 
 def _is_split(point: Sequence[object], parts: Sequence[tuple[int, ...]]) -> bool:

@@ -8,24 +8,34 @@ from numbers import Integral
 import torch
 from torch import Tensor, nn
 
+from torchpp._batch import widen
 from torchpp._problems.inputs import batch_of, broadcast_batches, flatten_point, read_point, solving_dtype
 from torchpp._problems.matrix_task import MatrixTask
 from torchpp._problems.payoffs import check_payoffs, read_payoffs
+from torchpp._problems.smooth_task import SmoothTask
 from torchpp._problems.tables.base import SMALL, Table
 from torchpp._problems.tables.dense import BorrowedTable, CopiedTable
 from torchpp._problems.tables.products import Product, ProductTable
 from torchpp._problems.tables.sparse import SparseTable
-from torchpp._problems.task import Problem
+from torchpp._problems.task import Problem, Task
+from torchpp._problems.temperature import check_temperature, read_temperature
 
 
 class _ZeroSumGame(Problem):
     _may_grow = True
 
-    def __init__(self, row_minimizes: bool) -> None:
+    temperature: Tensor | float | None
+
+    def __init__(self, row_minimizes: bool, temperature: object = None) -> None:
         super().__init__()
         if not isinstance(row_minimizes, bool):
             raise TypeError(f"row_minimizes must be True or False, not {row_minimizes!r}.")
         self.row_minimizes = row_minimizes
+        given = read_temperature(temperature)
+        if isinstance(given, Tensor) and not isinstance(given, nn.Parameter):
+            self.register_buffer("temperature", given)
+        else:
+            self.temperature = given
 
     @abstractmethod
     def _shape(self) -> torch.Size: ...
@@ -47,9 +57,12 @@ class _ZeroSumGame(Problem):
         return torch.cat([rows, -columns] if self.row_minimizes else [-rows, columns], -1)
 
     def extra_repr(self) -> str:
-        return f"shape={tuple(self._shape())}, row_minimizes={self.row_minimizes}"
+        text, t = f"shape={tuple(self._shape())}, row_minimizes={self.row_minimizes}", self.temperature
+        if isinstance(t, Tensor) and (t.ndim or t.is_meta):
+            return f"{text}, temperature of shape {tuple(t.shape)}"
+        return text if t is None else f"{text}, temperature={t:g}"
 
-    def _task(self, anchor: object, start: object) -> MatrixTask:
+    def _task(self, anchor: object, start: object) -> Task:
         *games, n, m = self._shape()
         x0 = read_point(anchor, "anchor", [(n,), (m,)])
         first = read_point(_pad_strategies(start, n, m), "start", [(n,), (m,)])
@@ -57,15 +70,22 @@ class _ZeroSumGame(Problem):
         like = torch.empty(0, dtype=solving_dtype(model.dtype), device=model.device)
         if x0 is None:
             x0 = torch.cat([like.new_full((n,), 1 / n), like.new_full((m,), 1 / m)])
-        batch = broadcast_batches(payoffs=games, anchor=batch_of(x0), start=batch_of(first))
+        t = check_temperature(self.temperature, widen(like))
+        batch = broadcast_batches(
+            payoffs=games,
+            temperature=() if t is None else t.shape,
+            anchor=batch_of(x0),
+            start=batch_of(first),
+        )
         sign = -1 if self.row_minimizes else 1
-        return MatrixTask(
+        game = MatrixTask(
             table=self._table(batch, sign, like),
             sign=sign,
             anchor=flatten_point(x0, "anchor", batch, like),
             start=None if first is None else flatten_point(first, "start", batch, like),
             batch_shape=batch,
         )
+        return game if t is None else SmoothTask.of(game, t.expand(batch).reshape(-1, 1))
 
 
 def _pad_strategies(start: object, n: int, m: int) -> object:
@@ -85,6 +105,8 @@ class MatrixGame(_ZeroSumGame):
         payoffs: A, of shape `(..., n, m)`: a tensor, a parameter, an array or nested lists. One matrix
             `(n, m)` may be sparse, from torch or SciPy.
         row_minimizes: Swap the players' aims, as in the paper.
+        temperature: t > 0, in the payoffs' units: a number, or a tensor of the batch's shape. The answer is
+            then the logit equilibrium, x = softmax(Ay/t) and y = softmax(−Aᵀx/t).
     """
 
     payoffs: Tensor
@@ -93,8 +115,8 @@ class MatrixGame(_ZeroSumGame):
     notes: tuple[str, ...] = ()
     """What `torchpp.load` has to say about how it read the file."""
 
-    def __init__(self, payoffs: object, row_minimizes: bool = False) -> None:
-        super().__init__(row_minimizes)
+    def __init__(self, payoffs: object, row_minimizes: bool = False, *, temperature: object = None) -> None:
+        super().__init__(row_minimizes, temperature)
         tensor = read_payoffs(payoffs)
         if isinstance(tensor, nn.Parameter):
             self.payoffs = tensor
@@ -103,7 +125,12 @@ class MatrixGame(_ZeroSumGame):
 
     @staticmethod
     def from_products(
-        row_payoffs: Product, column_payoffs: Product, shape: tuple[int, int], *, row_minimizes: bool = False
+        row_payoffs: Product,
+        column_payoffs: Product,
+        shape: tuple[int, int],
+        *,
+        row_minimizes: bool = False,
+        temperature: object = None,
     ) -> Problem:
         """A game whose matrix is never stored.
 
@@ -115,8 +142,9 @@ class MatrixGame(_ZeroSumGame):
             column_payoffs: x ↦ Aᵀx, `(k, n) -> (k, m)`.
             shape: (n, m).
             row_minimizes: Swap the players' aims.
+            temperature: As for a stored matrix.
         """
-        return MatrixFreeGame(row_payoffs, column_payoffs, shape, row_minimizes)
+        return MatrixFreeGame(row_payoffs, column_payoffs, shape, row_minimizes, temperature)
 
     def _shape(self) -> torch.Size:
         return self.payoffs.shape
@@ -149,9 +177,14 @@ class MatrixFreeGame(_ZeroSumGame):
     """What `MatrixGame.from_products` returns."""
 
     def __init__(
-        self, row_payoffs: Product, column_payoffs: Product, shape: tuple[int, int], row_minimizes: bool
+        self,
+        row_payoffs: Product,
+        column_payoffs: Product,
+        shape: tuple[int, int],
+        row_minimizes: bool,
+        temperature: object,
     ) -> None:
-        super().__init__(row_minimizes)
+        super().__init__(row_minimizes, temperature)
         if not (callable(row_payoffs) and callable(column_payoffs)):
             raise TypeError("row_payoffs and column_payoffs must be functions or modules.")
         sizes = shape if isinstance(shape, tuple | list) else ()

@@ -48,6 +48,8 @@ class Certificate(NamedTuple):
     witness: Tensor | None = None
     value: Tensor | None = None
     gap: Tensor | None = None
+    shortfall: Tensor | None = None
+    """Where the anchor does not select: at most how much more entropy the wanted solution has."""
 
 
 @dataclass

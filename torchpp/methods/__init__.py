@@ -7,6 +7,7 @@ from torchpp.methods._interior_point import InteriorPoint
 from torchpp.methods._newton import Newton
 from torchpp.methods._primal_dual import PrimalDual
 from torchpp.methods._proximal_point import ProximalPoint
+from torchpp.methods._smooth import LogitPath
 from torchpp.methods._tseng import Tseng
 from torchpp.methods._working_set import WorkingSet
 
@@ -15,6 +16,7 @@ __all__ = [
     "ForwardBackward",
     "InertialTseng",
     "InteriorPoint",
+    "LogitPath",
     "Newton",
     "PrimalDual",
     "ProximalPoint",

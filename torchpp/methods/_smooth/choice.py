@@ -1,0 +1,22 @@
+"""Which methods take entropy into account."""
+
+from typing import Any
+
+from torchpp._problems.max_entropy_task import MaxEntropyTask
+from torchpp._problems.task import Task
+from torchpp.methods._base import Method
+from torchpp.methods._inertial_tseng import InertialTseng
+from torchpp.methods._proximal_point import ProximalPoint
+from torchpp.methods._smooth.method import LogitPath
+from torchpp.methods._tseng import Tseng
+
+
+def method_for_entropy(task: Task, method: Method[Any] | None) -> Method[Any]:
+    if method is None or isinstance(method, LogitPath):
+        return method or LogitPath()
+    name = type(method).__name__
+    if isinstance(task, MaxEntropyTask):
+        raise ValueError(f'{name} cannot find the equilibrium for select="max_entropy". Leave out method.')
+    if not isinstance(method, Tseng | InertialTseng | ProximalPoint):
+        raise ValueError(f"{name} cannot solve a game with a temperature. Leave out method, or use Tseng.")
+    return method

@@ -1,0 +1,130 @@
+"""The method, as the driver sees it."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchpp._batch import choose, norm, put, take
+from torchpp._problems.matrix_task import MatrixTask
+from torchpp._problems.max_entropy_task import MaxEntropyTask
+from torchpp._problems.smooth_task import SmoothTask, imbalance
+from torchpp._problems.tables.dense import DenseTable
+from torchpp._problems.task import Claim, Task, Triple
+from torchpp._status import Status
+from torchpp.methods._base import Goal, Method, Progress
+from torchpp.methods._smooth.limit import find_limit
+from torchpp.methods._smooth.path import Path, advance, aim, open_path
+from torchpp.methods._smooth.system import DENSE_ENTRIES, with_entries
+
+_COOLING = 0.3
+_WARMEST_LIMIT = 1e-3
+"""Above this fraction of the payoffs' size, a temperature seldom shows the limit's face."""
+_COLDEST = 1e-12
+
+
+@dataclass(frozen=True)
+class LogitPath(Method[Path]):
+    """The default for a matrix game with a temperature, and for `select="max_entropy"`.
+
+    It takes Newton steps on the log-probabilities, and lowers the temperature whenever they have caught up.
+    For the greatest entropy it goes on until the face of the limit shows, solves on that face, and checks.
+    """
+
+    _max_steps: ClassVar[int] = 500
+    _max_block: ClassVar[int] = 1
+
+    def _prepare(self, task: Task, goal: Goal) -> Task:
+        if isinstance(task, SmoothTask):
+            return SmoothTask.of(with_entries(task.game), task.temperature)
+        if not isinstance(task, MaxEntropyTask):
+            raise ValueError(
+                'LogitPath needs a matrix game with a temperature, or select="max_entropy". '
+                "Leave out method to get one that fits."
+            )
+        game = with_entries(task)
+        if not isinstance(game.table, DenseTable):
+            raise ValueError(
+                f'select="max_entropy" needs every payoff, and makes at most {DENSE_ENTRIES:,} of them '
+                'dense. Pass a dense matrix, or select="nearest".'
+            )
+        return game
+
+    def _init(self, task: Task, goal: Goal) -> Path:
+        if isinstance(task, SmoothTask):
+            return open_path(task.game, goal, task.start, task.temperature)
+        game, start = _game(task), task.start
+        extent = game.table.extent
+        if start is not None:
+            # Another equilibrium may lack actions that the answer plays.
+            start = (game.project(start) + game.uniform(~extent.hopeless)) / 2
+        return open_path(game, goal, start, 0.1 * extent.unit.where(extent.unit > 0, 1.0))
+
+    def _plan(self, task: Task, state: Path) -> Path:
+        t = state.temperature
+        if isinstance(task, SmoothTask):
+            return aim(task.game, state, (_COOLING * t).maximum(task.temperature).where(state.within(3), t))
+        caught_up = torch.where(_is_cold(state), state.within(0.05), state.within(3))
+        return aim(_game(task), state, (_COOLING * t).where(caught_up, t))
+
+    def _step(self, task: Task, state: Path) -> Path:
+        return advance(_game(task), state)
+
+    def _quiet(self, task: Task, state: Path, watched: bool) -> bool:
+        return not (watched or _is_due(task, state).any())
+
+    def _review(self, task: Task, state: Path) -> tuple[Path, Progress]:
+        game, z, exhausted = _game(task), state.logits.exp(), state.stalled
+        if isinstance(task, MaxEntropyTask):
+            claim, found = _selection(task, state)
+            provisional: Tensor | None = ~found
+            exhausted = exhausted | (state.temperature < _COLDEST * game.table.extent.unit)
+        else:
+            assert isinstance(task, SmoothTask)
+            v = imbalance(game, state.logits, state.losses, task.temperature)[0]
+            claim, provisional = Claim(Triple.exact(z, v)), None
+        return state, Progress(
+            claim,
+            iterate=claim.triple.y,
+            previous=state.previous,
+            centre=state.previous,
+            step_length=1 / state.temperature,
+            # These steps solve no Euclidean proximal problem, which is what the paper's test is for.
+            accepted=torch.zeros_like(exhausted),
+            status=torch.where(exhausted, Status.PRECISION_LIMIT, Status.RUNNING),
+            provisional=provisional,
+        )
+
+
+def _game(task: Task) -> MatrixTask:
+    game = task.game if isinstance(task, SmoothTask) else task
+    assert isinstance(game, MatrixTask)
+    return game
+
+
+def _is_cold(path: Path) -> Tensor:
+    return path.temperature <= _WARMEST_LIMIT * path.size
+
+
+def _is_due(task: Task, path: Path) -> Tensor:
+    """Where a check might end the solve."""
+    if not isinstance(task, SmoothTask):
+        return path.stalled | (_is_cold(path) & path.within(0.05))
+    t = task.temperature
+    rounding = 64 * torch.finfo(t.dtype).eps * (path.size + t)
+    close = norm(path.residual) <= path.goal.tol * task.scale() + rounding
+    return path.stalled | (close & (path.temperature == t))
+
+
+def _selection(task: MaxEntropyTask, path: Path) -> tuple[Claim, Tensor]:
+    """The limit where it is found, and else the path's point. Also tells which."""
+    z, found = path.logits.exp(), torch.zeros_like(path.stalled)
+    witness = z / path.temperature
+    index = _is_due(task, path).squeeze(-1).nonzero().squeeze(-1)
+    if len(index):
+        limit, proof, holds = find_limit(task.subset(index), take(path, index))
+        z = put(z, index, choose(holds, limit, z[index]))
+        witness = put(witness, index, choose(holds, proof, witness[index]))
+        found = put(found, index, holds)
+    return Claim(Triple.exact(z, task.residual(z, task.losses(z))), witness=witness), found

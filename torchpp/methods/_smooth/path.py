@@ -1,0 +1,79 @@
+"""Damped Newton steps on the logits, at a temperature that falls whenever they have caught up."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpp._batch import choose, norm
+from torchpp._problems.matrix_task import MatrixTask
+from torchpp._problems.smooth_task import NEGLIGIBLE, divergence, imbalance, level, normalise
+from torchpp.methods._base import Goal
+from torchpp.methods._smooth.system import LogitSystem
+from torchpp.terms._entropy import _wright_omega
+
+_SHORTEST = 1e-6
+
+
+class Path(NamedTuple):
+    goal: Goal
+    logits: Tensor
+    losses: Tensor
+    residual: Tensor
+    temperature: Tensor
+    size: Tensor
+    """Of the payoffs that matter."""
+    direction: Tensor
+    length: Tensor
+    """The fraction of `direction` to try."""
+    previous: Tensor
+
+    @property
+    def stalled(self) -> Tensor:
+        return self.length < _SHORTEST
+
+    def within(self, share: float) -> Tensor:
+        """Whether each action's equation holds to this fraction of the temperature."""
+        return self.residual.abs().amax(-1, keepdim=True) <= share * self.temperature
+
+
+def open_path(game: MatrixTask, goal: Goal, start: Tensor | None, coldest: Tensor) -> Path:
+    """Begin at the temperature at which the first point is roughly an equilibrium."""
+    z = game.uniform(~game.table.extent.hopeless) if start is None else game.claim_at(start).triple.y
+    losses = game.losses(z)
+    t = coldest.maximum(coldest * divergence(z, normalise(game, -game.regrets(losses) / coldest)))
+    residual, logits = imbalance(game, z.log().clamp(min=2 * NEGLIGIBLE), losses, t)
+    size = game.scale_at(z, losses).maximum(t)
+    return Path(goal, logits, losses, residual, t, size, torch.zeros_like(z), torch.ones_like(t), z)
+
+
+def aim(game: MatrixTask, path: Path, t: Tensor) -> Path:
+    """Find Newton's direction for the temperature t."""
+    residual, logits = imbalance(game, path.logits, path.losses, t)
+    direction = LogitSystem(game, logits.exp(), t).solve(-residual, 1e-6)
+    length = path.length.masked_fill(t < path.temperature, 1)
+    return path._replace(logits=logits, residual=residual, temperature=t, direction=direction, length=length)
+
+
+def advance(game: MatrixTask, path: Path) -> Path:
+    """Try one step, and keep it if the residual falls.
+
+    The step is straight in size·z + t·log z: in z for likely actions, where F is linear, and in log z for
+    rare ones, where the entropy's gradient is.
+    """
+    t, z, ratio = path.temperature, path.logits.exp(), 3 * path.size / path.temperature
+    weight, shift = ratio * z, ratio.log()
+    target = weight + path.logits + path.length * (weight + 1) * path.direction
+    omega = _wright_omega(target + shift)
+    logits = normalise(game, (omega.log() - shift).where(omega > 1, target - omega))
+    losses = game.losses(logits.exp())
+    residual, logits = imbalance(game, logits, losses, t)
+    # Newton's direction is downhill only if the constants are removed with the weights held fixed.
+    merit = norm(level(game, z, residual).where(residual != 0, 0.0))
+    better = merit < (1 - 0.01 * path.length) * norm(path.residual)
+    logits, losses, residual = (
+        choose(better, new, old)
+        for new, old in ((logits, path.logits), (losses, path.losses), (residual, path.residual))
+    )
+    length = (2 * path.length).clamp(max=1).where(better, 0.3 * path.length)
+    return path._replace(logits=logits, losses=losses, residual=residual, length=length, previous=z)
