@@ -1,7 +1,7 @@
 """Leduc poker beside OpenSpiel's CFR+ and HiGHS, and Liar's Dice with its peak memory.
 
 Run `python -m experiments.benchmarks.trees`, with the `bench` and `openspiel` extras installed. Every solver
-gets one thread, and OpenSpiel measures every nash_conv.
+gets one thread, times are CPU seconds, and OpenSpiel measures every nash_conv.
 """
 
 import argparse
@@ -24,11 +24,11 @@ def ours(spiel, select, target):
     torch.set_num_threads(1)
     # The first solve in a process also loads parts of torch.
     torchpp.solve(from_game(pyspiel.load_game("kuhn_poker")))
-    began = time.perf_counter()
+    began = time.process_time()
     game = from_game(spiel)
     solution = torchpp.solve(game, select=select, atol=target)
     policy = to_policy(game, solution)
-    seconds = time.perf_counter() - began
+    seconds = time.process_time() - began
     name = f"torchpp {solution.method}, {select}{'' if solution.converged else ' (not converged)'}"
     return name, seconds, pyspiel.nash_conv(spiel, policy), solution.steps
 

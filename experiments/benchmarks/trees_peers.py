@@ -14,10 +14,10 @@ def cfr_plus(spiel, target, max_seconds):
     solver, seconds, iterations, gap = pyspiel.CFRPlusSolver(spiel), 0.0, 0, np.inf
     while gap > target and seconds < max_seconds:
         block = 1 + iterations // 50
-        began = time.perf_counter()
+        began = time.process_time()
         for _ in range(block):
             solver.evaluate_and_update_policy()
-        seconds += time.perf_counter() - began
+        seconds += time.process_time() - began
         iterations += block
         gap = pyspiel.nash_conv(spiel, solver.average_policy())
     return seconds, gap, iterations
@@ -38,9 +38,9 @@ def highs(spiel, game, method):
         "b_eq": np.eye(1, sets)[0],
         "bounds": [(0, None)] * n + [(None, None)] * values,
     }
-    began = time.perf_counter()
+    began = time.process_time()
     result = optimize.linprog(**program, method=method)
-    seconds = time.perf_counter() - began
+    seconds = time.process_time() - began
     policy = to_policy(game, np.r_[result.x[:n], -result.ineqlin.marginals])
     return seconds, pyspiel.nash_conv(spiel, policy), result.nit
 
