@@ -26,6 +26,7 @@ def load(
     source: object,
     *,
     row_minimizes: bool = False,
+    temperature: float | None = None,
     labels: Literal["both", "rows", "columns", "none"] | None = None,
     decimal: Literal["point", "comma"] | None = None,
     encoding: str | None = None,
@@ -42,6 +43,7 @@ def load(
     Args:
         source: A path, an open file or a pandas DataFrame. The contents decide the format.
         row_minimizes: The table holds the row player's losses.
+        temperature: As for `MatrixGame`.
         labels: Which of a table's rows and columns have labels. By default the table shows it.
         decimal: The decimal mark. The other one may then group thousands.
         encoding: The text's encoding, such as "cp1251".
@@ -69,15 +71,19 @@ def load(
         raise ValueError(_FLAG.sub(_as_keyword, f" {error}")[1:]) from None
 
     # Attributes that only a loaded game has.
-    game: Any = to_game(contents, row_minimizes)
+    game: Any = to_game(contents, row_minimizes, temperature)
     game.notes = tuple(_FLAG.sub(_as_keyword, note) for note in opened.notes)
     if isinstance(contents, Table):
         game.labels = contents.labels
     return game
 
 
-def to_game(contents: Contents, row_minimizes: bool) -> MatrixGame | TreeGame:
+def to_game(
+    contents: Contents, row_minimizes: bool, temperature: float | None = None
+) -> MatrixGame | TreeGame:
     if not isinstance(contents, Table):
+        if temperature is not None:
+            raise ValueError("temperature is only for a table of payoffs, and this is a game tree.")
         return TreeGame(contents)
     stored = contents.payoffs
     if isinstance(stored, Entries):
@@ -87,7 +93,7 @@ def to_game(contents: Contents, row_minimizes: bool) -> MatrixGame | TreeGame:
         )
     else:
         payoffs = torch.from_numpy(stored)
-    return MatrixGame(payoffs, row_minimizes)
+    return MatrixGame(payoffs, row_minimizes, temperature=temperature)
 
 
 def _read(thing: Any, options: Options, row_minimizes: bool) -> tuple[Source, Contents]:

@@ -50,7 +50,7 @@ def test_json_is_one_object_with_the_promised_keys(cli):
     result = cli("solve small.txt --json")
     record = result.json
     assert (result.code, result.err) == (0, "")
-    assert record.keys() == KEYS
+    assert record.keys() == KEYS | {"ratings"}
     assert (record["format_version"], record["status"], record["converged"]) == (1, "converged", True)
     assert record["labels"] == [None, None]
     assert record["value"] == pytest.approx(1)

@@ -25,14 +25,14 @@ def test_the_summary_names_the_played_actions(cli):
     assert "Value     1\n" in out
     assert f"Distance  {(0.02 + 1 / 6) ** 0.5:.6g} from the anchor; no equilibrium is nearer than 0.43" in out
     assert "2 of 2 actions played\n  0.600000  up\n  0.400000  down\n" in out
-    assert out.endswith("2 of 3 actions played\n  0.500000  left\n  0.500000  mid\n")
+    assert "2 of 3 actions played\n  0.500000  left\n  0.500000  mid\n\n" in out
 
 
 def test_the_summary_stays_short_for_1000_actions(cli):
     np.save("wide.npy", np.ones((2, 1000)))
     out = cli("solve wide.npy --no-log").out
     assert "0.985000  on 985 more" in out
-    assert out.count("\n") < 40
+    assert out.count("\n") < 60
 
 
 def test_a_batch_lists_its_failures_first(cli):

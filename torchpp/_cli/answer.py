@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+from torch import Tensor
+
 import torchpp
 from torchpp._files import Source, Table
 
@@ -17,6 +19,8 @@ class Answer:
     """For a tree, its outline."""
     behaviour: Behaviour | None
     """For a tree, each player's probabilities by information set."""
+    ratings: tuple[Tensor, Tensor] | None = None
+    """For a table, Ay and Aᵀx."""
 
     def shares(self, player: int) -> list[float]:
         """A tree's behaviour probabilities, in the order of the plan after its empty sequence."""

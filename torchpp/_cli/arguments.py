@@ -26,6 +26,8 @@ class _Parser(ArgumentParser):
 
 def parse(argv: Sequence[str]) -> Namespace:
     options = _parser().parse_args(_attach_negative_values(argv))
+    if options.command == "solve":
+        _check_selection(options)
     if options.command == "solve" and options.method not in _SHORT_STEP_METHODS:
         for name in STEP_PARAMETERS:
             if getattr(options, name) is not None:
@@ -34,6 +36,22 @@ def parse(argv: Sequence[str]) -> Namespace:
                     f"Remove it, or pass --method {' or '.join(_SHORT_STEP_METHODS)}."
                 )
     return options
+
+
+def _check_selection(options: Namespace) -> None:
+    smooth, even = options.temperature is not None, options.select == "max-entropy"
+    if smooth and options.temperature <= 0:
+        raise UsageError("--temperature must be positive. For a Nash equilibrium leave it out.")
+    if smooth and (options.select != "nearest" or options.anchor is not None):
+        flag = "--select" if options.anchor is None else "--anchor"
+        raise UsageError(
+            f"{flag} does not apply with --temperature, which leaves one equilibrium. Remove one."
+        )
+    if even and options.anchor is not None:
+        raise UsageError("--anchor does not apply to --select max-entropy. Remove one.")
+    if options.method != "auto" and (even or (smooth and options.method != "tseng")):
+        flag = "--select max-entropy" if even else "--temperature"
+        raise UsageError(f"--method {options.method} does not apply to {flag}. Remove it.")
 
 
 def _parser() -> ArgumentParser:
@@ -83,6 +101,19 @@ def _add_reading_flags(parser: ArgumentParser) -> None:
 def _add_solver_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("game").add_argument
     add("--row-minimizes", action="store_true", help="the table holds the row player's losses, not gains")
+    add(
+        "--temperature",
+        type=_number,
+        metavar="T",
+        help="find the logit equilibrium at this temperature, in the payoffs' units",
+    )
+    add(
+        "--select",
+        type=lambda word: word.replace("_", "-"),
+        choices=("nearest", "any", "max-entropy"),
+        default="nearest",
+        help="which of several equilibria: nearest the anchor (default), any, or of the greatest entropy",
+    )
     add(
         "--anchor",
         type=_text,

@@ -31,7 +31,8 @@ def _csv(answer: Answer) -> bytes:
     is_batch = solution.status.ndim > 0
     places = ["game"] * is_batch + ["player"] + ["information_set"] * (answer.behaviour is not None)
     writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
-    writer.writerow([*places, "action", "probability", "value", "gap", "status", "format_version"])
+    numbers = ["probability"] + ["rating"] * (answer.ratings is not None)
+    writer.writerow([*places, "action", *numbers, "value", "gap", "status", "format_version"])
     values, gaps = (each.reshape(-1).tolist() for each in (solution.value, solution.gap))
     for game, outcome in enumerate(zip(values, gaps, status_names(solution), strict=True)):
         writer.writerows(
@@ -48,10 +49,12 @@ def _actions(answer: Answer, game: int) -> Iterator[tuple[object, ...]]:
             for name, shares in sets.items():
                 yield from ((player, _inert(name), _inert(action), p) for action, p in shares.items())
         return
+    assert answer.ratings is not None
     for player, labels in enumerate(answer.table.labels):
-        strategy = answer.solution.strategies[player]
-        for i, p in enumerate(strategy.reshape(-1, strategy.shape[-1])[game].tolist()):
-            yield player + 1, _inert(labels[i]) if labels else i, p
+        sides = answer.solution.strategies[player], answer.ratings[player]
+        shares, ratings = (side.reshape(-1, side.shape[-1])[game].tolist() for side in sides)
+        for i, numbers in enumerate(zip(shares, ratings, strict=True)):
+            yield player + 1, _inert(labels[i]) if labels else i, *numbers
 
 
 def _inert(label: str) -> str:
@@ -73,6 +76,8 @@ def _npz(answer: Answer) -> bytes:
         arrays[name] = getattr(solution, name)
     for player, side in enumerate(("row", "column")):
         arrays[f"{side}_strategy"] = solution.strategies[player].numpy(force=True)
+        if answer.ratings is not None:
+            arrays[f"{side}_ratings"] = answer.ratings[player].numpy(force=True)
         if (labels := answer.table.labels[player]) is not None:
             arrays[f"{side}_labels"] = np.array(labels)
         if answer.behaviour is not None:

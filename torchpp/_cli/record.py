@@ -36,6 +36,8 @@ def to_json(answer: Answer) -> str:
         "shape": table.payoffs.shape,
         "notes": answer.source.notes,
     }
+    if answer.ratings is not None:
+        record["ratings"] = [_numbers(side) for side in answer.ratings]
     if table.pairs_never_met is not None:
         record["pairs_never_met"] = table.pairs_never_met
     if answer.behaviour is not None:

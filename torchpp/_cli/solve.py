@@ -54,6 +54,7 @@ def _solve(options: Namespace, source: Source, contents: Contents, anchor: Ancho
     solution = solve_game(
         game,
         None if anchor is None else place_anchor(anchor, game, options),
+        select=options.select.replace("-", "_"),
         method=choose_method(options),
         tol=options.tol,
         max_steps=options.max_steps,
@@ -63,7 +64,11 @@ def _solve(options: Namespace, source: Source, contents: Contents, anchor: Ancho
     )
     is_tree = isinstance(game, TreeGame)
     answer = Answer(
-        solution, source, outline(contents), game.behaviour(solution) if isinstance(game, TreeGame) else None
+        solution,
+        source,
+        outline(contents),
+        game.behaviour(solution) if isinstance(game, TreeGame) else None,
+        None if isinstance(game, TreeGame) else game._products(*solution.strategies),
     )
 
     if options.output:

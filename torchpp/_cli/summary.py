@@ -1,5 +1,6 @@
 """A solution in words, short enough to read whatever the game's size."""
 
+import math
 import shlex
 from argparse import Namespace
 from collections import Counter
@@ -41,6 +42,7 @@ def summarise(answer: Answer, options: Namespace) -> list[str]:
         ("Read as", _read_as(answer)),
         *(("", note) for note in answer.source.notes),
         ("Payoffs", f"{player} {'minimises' if options.row_minimizes else 'maximises'}"),
+        *_sought(options),
         ("Status", f"{status} ({solution.method}, {counted(solution.steps, 'step')})"),
     ]
     if not solution.converged.all():
@@ -53,14 +55,17 @@ def summarise(answer: Answer, options: Namespace) -> list[str]:
         facts += [
             ("Value", format_value(solution.value, solution.scale)),
             ("Gap", f"{solution.gap:.2g}"),
-            ("Distance", f"{distance:.6g} from the anchor; {bound}"),
         ]
+        if not _sought(options):
+            facts.append(("Distance", f"{distance:.6g} from the anchor; {bound}"))
         details = []
         for i, (side, strategy) in enumerate(zip(("Row", "Column"), solution.strategies, strict=True)):
             if answer.behaviour is None:
                 details += ["", *_actions(side, strategy, table.names[i])]
             else:
                 details += ["", *_information_sets(i + 1, answer.behaviour[i], strategy)]
+        for i, side in enumerate(answer.ratings or ()):
+            details += ["", *_ratings(i, side, table.names[i], solution, options.row_minimizes)]
     return [*columns(facts), *details, *pointers(solution.log_dir, options.plot, options.output)]
 
 
@@ -76,6 +81,33 @@ def pointers(log_dir: Path | None, *files: Path | None) -> list[str]:
     if log_dir is not None:
         lines.append(f"To see the run: tensorboard --logdir {shlex.quote(str(log_dir))}")
     return ["", *lines] if lines else []
+
+
+def _sought(options: Namespace) -> list[tuple[str, str]]:
+    if options.temperature is not None:
+        return [("Sought", f"the logit equilibrium at temperature {options.temperature:g}")]
+    return [("Sought", "the equilibrium of greatest entropy")] * (options.select == "max-entropy")
+
+
+def _ratings(
+    player: int, ratings: Tensor, names: Sequence[str], solution: torchpp.Solution, row_minimizes: bool
+) -> list[str]:
+    """The best first, to six digits of the payoffs' size; those that print alike keep the table's order."""
+    size = float(ratings.median().abs().maximum(solution.scale)) or 1.0
+    decimals = 5 - math.floor(math.log10(size))
+    rounded = [round(rating, decimals) + 0.0 for rating in ratings.tolist()]
+    higher = (player == 0) != row_minimizes
+    best = sorted(range(len(rounded)), key=lambda i: -rounded[i] if higher else rounded[i])[:_MOST_ACTIONS]
+    layout = f".{max(decimals, 0)}f" if -6 <= decimals <= 12 else ".5e"
+    shown = [format(rounded[i], layout) for i in best]
+    own, other = ("Row", "column") if player == 0 else ("Column", "row")
+    lines = [
+        f"{own} ratings: payoff against the {other} player ({'higher' if higher else 'lower'} is better)"
+    ]
+    width = max(map(len, shown))
+    lines += [f"  {text:>{width}}  {_shown(names[i], 80)}" for text, i in zip(shown, best, strict=True)]
+    rest = len(rounded) - len(best)
+    return lines + [f"  and {rest} more (--json lists them all)"] * (rest > 0)
 
 
 def _read_as(answer: Answer) -> str:

@@ -19,8 +19,15 @@ def place_game(contents: Contents, source: str, options: Namespace) -> MatrixGam
     device = _find_device(options.device, options.dtype)
     if options.dtype != "float64":
         _check_rounding(contents, source, options.dtype)
+    if not isinstance(contents, Table) and (
+        options.temperature is not None or options.select == "max-entropy"
+    ):
+        flag = "--select max-entropy" if options.temperature is None else "--temperature"
+        raise UsageError(f"{source}: {flag} is only for a table of payoffs, and this is a game tree.")
     try:
-        return to_game(contents, options.row_minimizes).to(device, getattr(torch, options.dtype))
+        return to_game(contents, options.row_minimizes, options.temperature).to(
+            device, getattr(torch, options.dtype)
+        )
     except ValueError as error:
         raise UsageError(f"{source}: {error}") from error
 

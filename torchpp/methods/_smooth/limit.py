@@ -1,5 +1,7 @@
 """The equilibrium of greatest entropy: the limit of the logit equilibria as the temperature falls to 0."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -10,12 +12,30 @@ from torchpp.methods._smooth.path import Path
 from torchpp.methods._smooth.system import LogitSystem
 
 
-def find_limit(task: MaxEntropyTask, path: Path) -> tuple[Tensor, Tensor, Tensor]:
-    """The limit on the face that the path shows, its witness, and whether both pass."""
+class Limit(NamedTuple):
+    point: Tensor
+    witness: Tensor
+    holds: Tensor
+    """Whether the point is an equilibrium, and the witness shows its entropy to be the greatest."""
+
+
+def find_limit(task: MaxEntropyTask, path: Path) -> Limit:
+    """The limit on the face that the path shows."""
     t, near = path.temperature, path.logits.exp()
-    # d log z / d log t tends to 0 for a played action, 1 for one that only binds, and ∞ for the rest.
+    # d log z / d log t tends to 0 for a played action, and grows as regret/t for a worse one. A tight one
+    # that is unplayed fades as some power of t, and can limit the selection if that is at most the first.
     rate = LogitSystem(task, near, t).solve(-t * path.logits, 0.0)
-    played, tight = (rate < 0.5) & (near > 1e-14), (rate < 2) & (near > 1e-20)
+    played, tight = (rate < 0.1) & (near > 1e-14), (rate < 1.2) & (near > 1e-20)
+    limit = _on_face(task, path, played, tight)
+    # The rates of very rare actions lag behind the path, and can make them look played.
+    rare = played & (near < t / path.size)
+    if (rare & ~limit.holds).any():
+        limit = choose(limit.holds, limit, _on_face(task, path, played & ~rare, tight))
+    return limit
+
+
+def _on_face(task: MaxEntropyTask, path: Path, played: Tensor, tight: Tensor) -> Limit:
+    t, near = path.temperature, path.logits.exp()
     z = near * played / task.totals(near * played)
     face = Face(task, played, tight, z, 1e-11 * path.size)
     z = z - face.move(task.losses(z))
@@ -24,13 +44,14 @@ def find_limit(task: MaxEntropyTask, path: Path) -> tuple[Tensor, Tensor, Tensor
         z = z - face.move(task.losses(z))
     z = z.where(played, 0.0) / task.totals(z)
 
+    kept, slope = near * tight / (t * task.totals(near * tight)), z.log().where(played, 0.0)
+    witness, shortfall = kept, torch.full_like(t, torch.inf)
     # A multiple of the path's multipliers presses harder on the actions that are tight but unplayed.
-    kept = near * tight / (t * task.totals(near * tight))
-    slope = z.log().where(played, 0.0)
-    first, second = ((w + face.multipliers(slope + task.losses(w))).clamp(min=0) for w in (kept, 4 * kept))
-    shortfalls = task.shortfall(z, first), task.shortfall(z, second)
+    for factor in (1, 4, 16):
+        trial = (factor * kept + face.multipliers(slope + factor * task.losses(kept))).clamp(min=0)
+        left = task.shortfall(z, trial)
+        witness, shortfall = choose(left < shortfall, trial, witness), shortfall.minimum(left)
     losses, eps = task.losses(z), torch.finfo(z.dtype).eps
     gap, size = dot(z, task.regrets(losses)), task.scale_at(z, losses)
     holds = (z >= 0).all(-1, keepdim=True) & (gap <= (1e-3 * path.goal.tol).clamp(64 * eps, 1e-11) * size)
-    holds &= torch.minimum(*shortfalls) <= 1e-11 + 64 * eps * size / t
-    return z, choose(shortfalls[0] <= shortfalls[1], first, second), holds
+    return Limit(z, witness, holds & (shortfall <= (1e-11 + 256 * eps * size / t).clamp(max=5e-7)))
