@@ -60,9 +60,7 @@ class InteriorPoint(Method[Path]):
         z, slack, pull = state.z, state.slack, state.pull
         force = torch.addcmul(state.losses, pull, z - task.anchor)
         factor = partial(NewtonSystem, game.table.entries(), careful=state.careful)
-        # A corrector pays only where it is cheap beside the factorisation.
-        correctors = min(min(game.table.shape) // 100, 3)
-        step = mehrotra_step(factor, z, slack, force, pull, correctors)
+        step = mehrotra_step(factor, z, slack, force, pull, correctors=1)
         z = (step.z / game.totals(step.z)).where(step.moved, z)
         slack = step.slack.where(step.moved, slack)
         early = dot(z, slack) > state.level.masked_fill(state.exploring, SELECTING) * state.scale
