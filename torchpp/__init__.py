@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from torchpp import methods, openspiel, operators, sets, terms
+    from torchpp import distributed, methods, openspiel, operators, sets, terms
     from torchpp._api import iterate, solve
     from torchpp._driver.records import Report, Solution
     from torchpp._layer import EquilibriumLayer
@@ -29,6 +29,7 @@ __all__ = [
     "Status",
     "TreeGame",
     "check_monotone",
+    "distributed",
     "iterate",
     "load",
     "methods",

@@ -3,21 +3,15 @@
 import os
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
-import torch
-
-import torchpp
 from torchpp._driver.records import Report, Solution
 from torchpp._driver.run import Run
 from torchpp._driver.stopping import Stopping
 from torchpp._gradients import attach_gradients
-from torchpp._monitors.progress import ProgressBar
-from torchpp._monitors.tensorboard import TensorBoardLog
 from torchpp._problems.task import Problem
 from torchpp._status import ConvergenceWarning
+from torchpp._watch import Watchers, run_to_end
 from torchpp.methods._base import Method
 
 if TYPE_CHECKING:
@@ -37,6 +31,7 @@ def solve(
     max_seconds: float | None = None,
     log_dir: str | os.PathLike[str] | None = None,
     writer: "SummaryWriter | None" = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = False,
     callback: Callable[[Report], object] | None = None,
 ) -> Solution:
@@ -58,38 +53,19 @@ def solve(
         max_seconds: Tested after each step.
         log_dir: A folder for TensorBoard. If it already holds a run, a new folder is made inside it.
         writer: Your own `SummaryWriter`, instead of `log_dir`. It is flushed and left open.
+        checkpoint: A file to save progress in. If it exists, the solve resumes from it, not from `start`.
         progress: Show a bar if the solve is long and standard error is a terminal.
         callback: Gets a `Report` at each check, and stops the solve by returning True.
     """
-    if log_dir is not None and writer is not None:
-        raise ValueError("Pass log_dir or writer, not both.")
-    if writer is not None and not hasattr(writer, "add_scalar"):
-        raise TypeError(
-            f"writer must be a SummaryWriter, not {type(writer).__name__}. For a folder pass log_dir."
-        )
-    if not (callback is None or callable(callback)):
-        raise TypeError(f"callback must be a function of one report, not {type(callback).__name__}.")
+    watchers = Watchers(
+        log_dir=log_dir, writer=writer, checkpoint=checkpoint, progress=progress, callback=callback
+    )
     stopping = Stopping(select=select, tol=tol, atol=atol, max_steps=max_steps, max_seconds=max_seconds)
-    run = Run(problem, anchor, start, method, stopping)
 
-    with ExitStack() as stack:
-        callbacks: list[Callable[[Report], object]] = []
-        log = _open_log(problem, run, log_dir, writer)
-        if log is not None:
-            callbacks.append(stack.enter_context(log))
-        if progress:
-            callbacks.append(
-                stack.enter_context(ProgressBar(stopping.tol_for(run.task.anchor.dtype), stopping.atol))
-            )
-        if callback is not None:
-            callbacks.append(callback)
-        for _ in run.checks(watched=bool(callbacks)):
-            if callbacks:
-                report = run.report()
-                if any(_asks_to_stop(each(report)) for each in callbacks):
-                    run.stop()
+    def begin(start: object) -> Run:
+        return Run(problem, anchor, start, method, stopping)
 
-    solution = replace(run.solution(), log_dir=None if log is None else log.folder)
+    run, solution = run_to_end(problem, begin, start, watchers, method_given=method is not None)
     _warn(run, solution)
     return attach_gradients(problem, anchor, select, run.task, solution)
 
@@ -121,28 +97,6 @@ def _reports(run: Run) -> Iterator[Report]:
                 told.add(news)
                 warnings.warn(news, ConvergenceWarning, stacklevel=2)
         yield run.report()
-
-
-def _open_log(
-    problem: Problem, run: Run, log_dir: str | os.PathLike[str] | None, writer: "SummaryWriter | None"
-) -> TensorBoardLog | None:
-    if log_dir is None and writer is None:
-        return None
-    settings = {
-        "problem": problem,
-        **run.settings(),
-        "torchpp": torchpp.__version__,
-        "torch": torch.__version__,
-    }
-    return (
-        TensorBoardLog.open(log_dir or ".", settings) if writer is None else TensorBoardLog(writer, settings)
-    )
-
-
-def _asks_to_stop(answer: object) -> bool:
-    """True, also as a tensor or a NumPy value. What a callback returns by accident is not a request."""
-    is_boolean = isinstance(answer, bool) or str(getattr(answer, "dtype", "")).endswith("bool")
-    return is_boolean and bool(torch.as_tensor(answer).all())
 
 
 def _warn(run: Run, solution: Solution) -> None:

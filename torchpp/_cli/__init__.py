@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from torchpp._cli.arguments import parse
-from torchpp._cli.terminal import ExitCode, UsageError, show, show_error
+from torchpp._cli.terminal import ExitCode, UsageError, explain, show, show_error
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -18,10 +18,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         show_error("interrupted.")
         return ExitCode.INTERRUPTED
-    except UsageError as error:
+    except ConnectionError as error:  # Another rank has died.
         show_error(str(error))
-    except OSError as error:
-        show_error(f"{error.filename}: {error.strerror}." if error.filename else str(error))
+        return ExitCode.NOT_CONVERGED
+    except (UsageError, OSError) as error:
+        show_error(explain(error))
     except MemoryError:
         show_error("the game does not fit in memory.")
     return ExitCode.BAD_INPUT

@@ -133,6 +133,9 @@ def _add_solver_flags(parser: ArgumentParser) -> None:
     add("--tol", type=_number, help="duality gap to reach, relative to the payoffs (1e-8 in float64)")
     add("--max-steps", type=int, metavar="N", help="stop after this many steps")
     add("--max-seconds", type=_number, metavar="S", help="stop after this much time")
+    add(
+        "--checkpoint", type=_path, metavar="FILE", help="save progress here, and resume from it if it exists"
+    )
     add("--device", default="cpu", help="cpu (default), cuda, cuda:1, ...")
     add("--dtype", choices=("float64", "float32"), default="float64", help="default: float64")
 

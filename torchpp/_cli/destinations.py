@@ -17,6 +17,14 @@ def check_output(path: Path | None, inputs: Sequence[Path]) -> None:
         _check_file("--output", path, (".json", ".csv", ".npz"), inputs)
 
 
+def check_checkpoint(path: Path | None, others: Sequence[Path | None]) -> None:
+    """The solver itself refuses a file that is no checkpoint, or a place that it cannot write to."""
+    if path is not None and any(
+        other and os.path.realpath(other) == os.path.realpath(path) for other in others
+    ):
+        raise UsageError(f"--checkpoint {path}: this is also an input or an output. Choose another name.")
+
+
 def check_plot(path: Path | None, inputs: Sequence[Path] = ()) -> None:
     if path is not None:
         _check_file("--plot", path, (".png", ".pdf", ".svg"), inputs)
@@ -28,6 +36,11 @@ def choose_log_dir(options: Namespace, name: str) -> Path | None:
     """The folder to log to. The solver makes it, once it has accepted its arguments."""
     if options.no_log or options.log_dir is not None:
         return options.log_dir
+    if getattr(options, "checkpoint", None) is not None:
+        from torchpp._saved.checkpoint import logged_in
+
+        if (folder := logged_in(options.checkpoint.expanduser())) is not None and folder.is_dir():
+            return folder
     stem = re.sub(r"[^A-Za-z0-9]+", "-", name)[:40].strip("-") or "game"
     return Path("runs", f"{stem}-{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(3)}")
 

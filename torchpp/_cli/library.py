@@ -8,7 +8,7 @@ from torch import Tensor
 
 import torchpp
 from torchpp._cli.arguments import STEP_PARAMETERS
-from torchpp._cli.terminal import UsageError
+from torchpp._cli.terminal import UsageError, show_error
 from torchpp._problems.task import Problem
 
 
@@ -16,6 +16,8 @@ def solve_game(game: Problem, anchor: Tensor | None, **settings: Any) -> torchpp
     """Solve without a Python warning: the command prints the solution's own message."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", torchpp.ConvergenceWarning)
+        warnings.filterwarnings("always", "Cannot write|The checkpoint", RuntimeWarning)
+        warnings.showwarning = lambda message, *_, **__: show_error(f"warning: {message}")
         try:
             return torchpp.solve(game, anchor, progress=True, **settings)
         except (ValueError, TypeError) as error:

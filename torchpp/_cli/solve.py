@@ -2,29 +2,73 @@
 
 import sys
 from argparse import Namespace
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from torchpp._cli.destinations import check_output, check_plot, choose_log_dir
-from torchpp._cli.terminal import ExitCode, UsageError, show
+from torchpp._cli.destinations import check_checkpoint, check_output, check_plot, choose_log_dir
+from torchpp._cli.signals import Interruption
+from torchpp._cli.terminal import ExitCode, UsageError, explain, own_rank, show, show_error
 from torchpp._files import Contents, Options, Source, read_game
 from torchpp._files.anchor import Anchor, names_file, read_anchor
 from torchpp._files.options import OptionError
 from torchpp._files.outline import outline
 
+if TYPE_CHECKING:
+    from torchpp import Report, Solution
+    from torchpp._problems.task import Problem
+
 _STANDARD_INPUT = Path("-")
 
 
 def run(options: Namespace) -> int:
+    if own_rank() is not None:
+        return _run_on_ranks(options)
+    _check_destinations(options)
+    source = _open(options)
+    contents = read_game(source, options.row_minimizes)
+    anchor = None if options.anchor is None else read_anchor(options.anchor, contents)
+    # Importing torch takes seconds, which a mistake in the input should not cost.
+    from torchpp._cli.tensors import place_game
+
+    game = place_game(contents, source.name, options)
+    with Interruption() as interruption:
+        return _solve(options, source, contents, game, anchor, interruption)
+
+
+def _run_on_ranks(options: Namespace) -> int:
+    from torchpp._cli.ranks import joined, outline_of, place_rows
+
+    with joined(options) as (ranks, device), Interruption(quiet=ranks.rank > 0) as interruption:
+        try:
+            with ranks.all_or_none(ranks):
+                if ranks.rank == 0:
+                    _check_destinations(options)
+                if options.file == _STANDARD_INPUT:
+                    raise UsageError("standard input cannot be split over ranks. Name a .npy file.")
+                if options.temperature is not None:
+                    raise UsageError("--temperature does not apply to a game that is split by rows.")
+                source = _open(options)
+                table = outline_of(source)
+                anchor = None if options.anchor is None else read_anchor(options.anchor, table)
+            code = _solve(options, source, table, place_rows(options, device), anchor, interruption)
+        except ConnectionError:
+            raise
+        except (ValueError, OSError) as error:
+            if ranks.rank == 0:
+                show_error(explain(error))
+            code = ExitCode.BAD_INPUT
+        # torchrun ends all ranks when one exits with a failure, so none leaves before rank 0 has spoken.
+        return ranks.each(code)[0][0]
+
+
+def _check_destinations(options: Namespace) -> None:
     inputs = [Path("/dev/stdin") if options.file == _STANDARD_INPUT else options.file]
     if options.anchor is not None and names_file(options.anchor):
         inputs.append(Path(options.anchor))
     check_output(options.output, inputs)
     check_plot(options.plot, inputs)
-    source = _open(options)
-    contents = read_game(source, options.row_minimizes)
-    anchor = None if options.anchor is None else read_anchor(options.anchor, contents)
-    return _solve(options, source, contents, anchor)
+    check_checkpoint(options.checkpoint, [*inputs, options.output, options.plot])
 
 
 def _open(options: Namespace) -> Source:
@@ -39,18 +83,31 @@ def _open(options: Namespace) -> Source:
     return Source.of_stream(sys.stdin.buffer, "standard input", reading)
 
 
-def _solve(options: Namespace, source: Source, contents: Contents, anchor: Anchor | None) -> int:
-    # Importing torch takes seconds, which a mistake in the input should not cost.
+def _solve(
+    options: Namespace,
+    source: Source,
+    contents: Contents,
+    game: "Problem",
+    anchor: Anchor | None,
+    interruption: Interruption,
+) -> int:
     from torchpp import TreeGame
     from torchpp._cli.answer import Answer
     from torchpp._cli.exports import export
     from torchpp._cli.library import choose_method, solve_game
     from torchpp._cli.record import to_json
     from torchpp._cli.summary import summarise
-    from torchpp._cli.tensors import place_anchor, place_game
+    from torchpp._cli.tensors import place_anchor
     from torchpp._monitors.plots import History, Trace, save_plot
+    from torchpp._problems.matrix_game import _ZeroSumGame
 
-    game, history = place_game(contents, source.name, options), History()
+    history = History()
+
+    def watch(report: "Report") -> bool:
+        if options.plot:
+            history(report)
+        return interruption.came
+
     solution = solve_game(
         game,
         None if anchor is None else place_anchor(anchor, game, options),
@@ -60,16 +117,21 @@ def _solve(options: Namespace, source: Source, contents: Contents, anchor: Ancho
         max_steps=options.max_steps,
         max_seconds=options.max_seconds,
         log_dir=choose_log_dir(options, options.file.stem),
-        callback=history if options.plot else None,
+        checkpoint=options.checkpoint,
+        callback=watch,
     )
+    if interruption.came and not solution.converged.all():
+        solution = _interrupted(solution, options)
     is_tree = isinstance(game, TreeGame)
     answer = Answer(
         solution,
         source,
         outline(contents),
         game.behaviour(solution) if isinstance(game, TreeGame) else None,
-        None if isinstance(game, TreeGame) else game._products(*solution.strategies),
+        game._products(*solution.strategies) if isinstance(game, _ZeroSumGame) else None,
     )
+    if own_rank():
+        return ExitCode.OK  # Rank 0 speaks for all.
 
     if options.output:
         export(options.output, answer)
@@ -81,3 +143,11 @@ def _solve(options: Namespace, source: Source, contents: Contents, anchor: Ancho
         save_plot(options.plot, Path(source.name).name, names, [Trace("", strategies, history, is_tree)])
     show([to_json(answer)] if options.json else summarise(answer, options))
     return ExitCode.OK if solution.converged.all() else ExitCode.NOT_CONVERGED
+
+
+def _interrupted(solution: "Solution", options: Namespace) -> "Solution":
+    advice = (
+        "run the same command to go on" if options.checkpoint else "with --checkpoint FILE it could resume"
+    )
+    where = f"at step {solution.steps:,}, at a duality gap of {solution.gap.max():.1e}"
+    return replace(solution, message=f"The solve was interrupted {where}: {advice}.")

@@ -13,10 +13,11 @@ from torchpp._files import Contents, Table
 from torchpp._files.anchor import Anchor
 from torchpp._files.table import Array, Entries
 from torchpp._load import to_game
+from torchpp._problems.task import Problem
 
 
 def place_game(contents: Contents, source: str, options: Namespace) -> MatrixGame | TreeGame:
-    device = _find_device(options.device, options.dtype)
+    device = find_device(options.device, options.dtype)
     if options.dtype != "float64":
         _check_rounding(contents, source, options.dtype)
     if not isinstance(contents, Table) and (
@@ -32,9 +33,9 @@ def place_game(contents: Contents, source: str, options: Namespace) -> MatrixGam
         raise UsageError(f"{source}: {error}") from error
 
 
-def place_anchor(anchor: Anchor, game: MatrixGame | TreeGame, options: Namespace) -> Tensor:
+def place_anchor(anchor: Anchor, game: Problem, options: Namespace) -> Tensor:
     if not isinstance(anchor, list):
-        return _rounded(anchor, "--anchor", options.dtype).to(game.payoffs.device)
+        return _rounded(anchor, "--anchor", options.dtype).to(next(game.buffers()).device)
     assert isinstance(game, TreeGame)  # Only a tree's anchor is read as behaviour.
     try:
         return game.plan(anchor)
@@ -42,7 +43,7 @@ def place_anchor(anchor: Anchor, game: MatrixGame | TreeGame, options: Namespace
         raise UsageError(f"{options.anchor}: {error}") from error
 
 
-def _find_device(name: str, dtype: str) -> torch.device:
+def find_device(name: str, dtype: str) -> torch.device:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # Retired device names warn; they are refused below.

@@ -14,8 +14,15 @@ class ExitCode(IntEnum):
     INTERRUPTED = 130
 
 
-class UsageError(Exception):
+class UsageError(ValueError):
     """A request that cannot be met. The message is one line that says what to change."""
+
+
+def own_rank() -> int | None:
+    """This process's number, if torchrun started it as one of several."""
+    rank, size = (os.environ.get(name, "") for name in ("RANK", "WORLD_SIZE"))
+    launched = "MASTER_ADDR" in os.environ and rank.isdecimal() and size.isdecimal() and int(size) > 1
+    return int(rank) if launched else None
 
 
 def show(lines: Iterable[str]) -> None:
@@ -24,6 +31,12 @@ def show(lines: Iterable[str]) -> None:
 
 def show_error(message: str) -> None:
     _write(sys.stderr, [f"torchpp: {message}"])
+
+
+def explain(error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}."
+    return str(error)
 
 
 def columns(rows: Sequence[Sequence[str]], indent: str = "") -> list[str]:

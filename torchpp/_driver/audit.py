@@ -27,6 +27,12 @@ class Audit:
         self._last: list[tuple[Tensor, Tensor]] = []
         self.finding: str | None = None
 
+    def memory(self) -> tuple[Faults | None, list[tuple[Tensor, Tensor]], str | None]:
+        return self._faults, self._last, self.finding
+
+    def recall(self, memory: tuple[Faults | None, list[tuple[Tensor, Tensor]], str | None]) -> None:
+        self._faults, self._last, self.finding = memory
+
     def inspect(self, certificate: Certificate, *, repeat: bool = False) -> Faults | None:
         """All the faults seen so far. With `repeat`, call F again even if nothing looks wrong."""
         recent = self._task.calls.recent

@@ -6,6 +6,7 @@ from torchpp._problems.matrix_task import MatrixTask
 from torchpp._problems.max_entropy_task import MaxEntropyTask
 from torchpp._problems.smooth_task import SmoothTask
 from torchpp._problems.tables.dense import DenseTable
+from torchpp._problems.tables.split import ONLY_PRIMAL_DUAL, SplitTable
 from torchpp._problems.task import Task
 from torchpp._problems.trees.task import TreeTask
 from torchpp.methods import InteriorPoint, Newton, PrimalDual, WorkingSet
@@ -21,6 +22,11 @@ _MOST_ENTRIES = 2**25
 
 def choose_method(task: Task, method: Method[Any] | None) -> Method[Any]:
     """The user's method in the form that fits the task, or a default."""
+    if isinstance(task, MatrixTask) and isinstance(task.table, SplitTable):
+        if isinstance(task, MaxEntropyTask):
+            raise ValueError(f'{ONLY_PRIMAL_DUAL} It cannot select="max_entropy".')
+        if not (method is None or isinstance(method, PrimalDual)):
+            raise ValueError(f"{ONLY_PRIMAL_DUAL} Leave out method, instead of {type(method).__name__}.")
     if isinstance(task, SmoothTask | MaxEntropyTask):
         return method_for_entropy(task, method)
     if isinstance(task, TreeTask):

@@ -25,7 +25,7 @@ class _Trace(NamedTuple):
     accepted: Tensor
 
 
-class _Entry(NamedTuple):
+class Entry(NamedTuple):
     status: Tensor
     best: Certificate
     """Its distance bound and witness are the best of all checks, whichever point they came with."""
@@ -39,13 +39,14 @@ class Ledger:
         self, task: Task, stopping: Stopping, opening: Certificate, guessed: Tensor, faults: Faults | None
     ) -> None:
         self._task, self._stopping = task, stopping
+        self._before_end: Entry | None = None
         if faults is not None:
             opening = opening._replace(distance_bound=opening.distance_bound.masked_fill(faults.any(), 0))
         y, unknown = opening.triple.y, torch.full_like(opening.error, torch.nan)
         running = torch.full_like(opening.error, Status.RUNNING, dtype=torch.int64)
         trace = _Trace(opening, y, y * torch.nan, y * torch.nan, unknown, running < 0)
         trace = trace._replace(step_length=unknown.to(y.dtype))
-        self._entries = _Entry(
+        self._entries = Entry(
             self._settle(opening, guessed, task.anchor, running, None, faults), opening, guessed, trace
         )
 
@@ -110,18 +111,26 @@ class Ledger:
             progress.accepted,
         )
         status = self._settle(best, guessed, anchor, progress.status, progress.provisional, faults)
-        new = _Entry(status, best, guessed, trace)
+        new = Entry(status, best, guessed, trace)
         new = pick(old.status == Status.RUNNING, new, old)
         self._entries = new if everyone else put(self._entries, index, new)
 
     def end(self, reason: Status) -> None:
         """End the elements that are still running."""
+        self._before_end = self.memory()
         settled = self._settle(
             self.best, self._entries.guessed, self._task.anchor, torch.full_like(self.status, reason)
         )
         self._entries = self._entries._replace(
             status=settled.where(self.status == Status.RUNNING, self.status)
         )
+
+    def memory(self) -> Entry:
+        """Without what `end` did, since the next run has limits of its own."""
+        return self._before_end or self._entries
+
+    def recall(self, entries: Entry) -> None:
+        self._entries, self._before_end = entries, None
 
     def _vector(self, z: Tensor) -> Tensor:
         return self._task.unflatten(z).clone()

@@ -1,9 +1,11 @@
 """What a solve gives to the user. Numbers have the batch's shape, and vectors that shape plus `(d,)`."""
 
+import os
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import torch
 from torch import Tensor
 
 MaybeNone: TypeAlias = Any
@@ -51,6 +53,19 @@ class Solution:
     log_dir: Path | None = None
     _witness: Tensor | None = field(default=None, repr=False)
     """Lets a later solve recompute `distance_bound` on its own data."""
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a plain dict that `torch.load` reads with `weights_only=True`, whole or not at all."""
+        from torchpp._saved.solution import save_solution
+
+        save_solution(self, path)
+
+    @staticmethod
+    def load(path: str | os.PathLike[str], *, device: torch.device | str = "cpu") -> "Solution":
+        """What `save` wrote, with no graph. To certify it on a problem, pass it to `solve` as `start`."""
+        from torchpp._saved.solution import load_solution
+
+        return load_solution(path, device)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

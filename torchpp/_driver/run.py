@@ -1,7 +1,7 @@
 """The loop that every method runs under."""
 
-import math
 import time
+import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -15,6 +15,7 @@ from torchpp._driver.ledger import Ledger
 from torchpp._driver.messages import summarise
 from torchpp._driver.opening import opening_claim, starting_point
 from torchpp._driver.records import Report, Solution
+from torchpp._driver.snapshot import Snapshot, holds
 from torchpp._driver.stopping import Stopping
 from torchpp._problems.max_entropy_task import MaxEntropyTask
 from torchpp._problems.task import Certificate, Claim, Problem, Task
@@ -52,12 +53,18 @@ class Run:
             raise TypeError(
                 f"method must be None or an instance such as torchpp.methods.Tseng(), not {method!r}."
             )
-        self.stopping = stopping
+        self.stopping, self._ranks = stopping, problem._ranks
         task = problem._task(anchor, starting_point(problem, start))
+        if self._ranks is not None and not self._ranks.alike(
+            zlib.crc32(repr((stopping, type(method))).encode())
+        ):
+            raise ValueError(
+                "The ranks differ in their method, select, tolerance or limits. Give each the same."
+            )
         self.task = task = MaxEntropyTask.of(task, anchor) if stopping.select == "max_entropy" else task
         self.method = choose_method(task, method)
         self.max_steps = self.method._max_steps if stopping.max_steps is None else stopping.max_steps
-        self.steps = 0
+        self.steps = self._inherited = 0
         self.notice: str | None = None
 
         self._audit = Audit(task)
@@ -85,7 +92,11 @@ class Run:
 
     def _out_of_time(self) -> bool:
         limit = self.stopping.max_seconds
-        return time.monotonic() - self._began >= (math.inf if limit is None else limit)
+        if limit is None:
+            return False
+        late = time.monotonic() - self._began >= limit
+        # Each rank has its own clock, and all must stop at the same step.
+        return late if self._ranks is None else self._ranks.any(late)
 
     @_plain_arithmetic()
     def _advance(self, block: int, every_step: bool, watched: bool) -> None:
@@ -142,6 +153,66 @@ class Run:
     def solution(self) -> Solution:
         message = summarise(self._ledger.status, self._ledger.best, self.steps, self.notice, self.finding)
         return self._ledger.solution(self.steps, type(self.method).__name__, message)
+
+    def best_so_far(self) -> Solution:
+        return self._ledger.solution(self.steps, type(self.method).__name__, "The solve was under way.")
+
+    def snapshot(self) -> Snapshot:
+        """At a check."""
+        calls = self.task.calls
+        return Snapshot(
+            self.steps,
+            self._inherited,
+            self.notice,
+            self._index,
+            self._state,
+            self._ledger.memory(),
+            self._audit.memory(),
+            calls.count,
+            list(calls.recent),
+            list(self.task.estimates()),
+        )
+
+    @_plain_arithmetic()
+    def restore(self, snapshot: Snapshot) -> bool:
+        """Before the first step. If the snapshot's certificates prove false, the run is of no further use."""
+        task = self.task
+        task.estimates()[:] = snapshot.estimates
+        if not holds(task, self.stopping, snapshot.entries.best):
+            return False
+        if len(snapshot.elements) < len(self._index):
+            self._part = self._part.subset(snapshot.elements) or self._part
+        self.notice, self._index, self._state = snapshot.notice, snapshot.elements, snapshot.state
+        self._ledger.recall(snapshot.entries)
+        self._audit.recall(snapshot.audit)
+        task.calls.count = snapshot.calls
+        task.calls.recent.clear()
+        task.calls.recent.extend(snapshot.recent)
+        self._count(snapshot.steps, snapshot.inherited)
+        return True
+
+    def count_from(self, steps: int, calls: int) -> None:
+        """Before the first step: add the cost of an earlier run, whose best point is this one's start."""
+        self.task.calls.count += calls
+        self._ledger.recall(self._ledger.memory())
+        self._count(steps, steps)
+
+    def _count(self, steps: int, inherited: int) -> None:
+        self.steps, self._inherited = steps, inherited
+        if self.stopping.max_steps is None:
+            self.max_steps = inherited + self.method._max_steps
+        self._apply_limits()
+
+    @contextmanager
+    def aside(self) -> Iterator[None]:
+        """For calls of the task that are no part of the solve, and must leave no trace in it."""
+        calls = self.task.calls
+        count, recent = calls.count, calls.recent.copy()
+        try:
+            with _plain_arithmetic():
+                yield
+        finally:
+            calls.count, calls.recent = count, recent
 
     def settings(self) -> dict[str, object]:
         anchor, stopping = self.task.anchor, self.stopping

@@ -3,12 +3,14 @@
 import os
 import secrets
 import shutil
+import zlib
+from contextlib import suppress
 from pathlib import Path
 
 
 def write_atomically(path: Path, data: bytes) -> None:
     target = Path(os.path.realpath(path))  # Write through a link, not over it.
-    draft = target.with_name(f".torchpp-{secrets.token_hex(8)}.tmp")
+    draft = target.with_name(f"{_draft_prefix(target)}{secrets.token_hex(8)}.tmp")
     try:
         with draft.open("xb") as file:
             if target.exists():
@@ -21,3 +23,15 @@ def write_atomically(path: Path, data: bytes) -> None:
         raise OSError(error.errno, error.strerror, str(path)) from error  # The user never saw the draft.
     finally:
         draft.unlink(missing_ok=True)
+
+
+def remove_drafts(path: Path) -> None:
+    """Those that writers of this file left when they were killed."""
+    target = Path(os.path.realpath(path))
+    with suppress(OSError):
+        for draft in target.parent.glob(f"{_draft_prefix(target)}*.tmp"):
+            draft.unlink()
+
+
+def _draft_prefix(target: Path) -> str:
+    return f".torchpp-{zlib.crc32(os.fsencode(target.name)):08x}-"

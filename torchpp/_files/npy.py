@@ -6,6 +6,7 @@ import warnings
 from tokenize import TokenError
 from typing import IO, Any
 
+import numpy as np
 from numpy.lib import format as npy_format
 from numpy.typing import NDArray
 
@@ -34,12 +35,24 @@ def read_npy(source: Source) -> NDArray[Any]:
 
 def read_array(source: Source, file: IO[bytes], size: int) -> NDArray[Any]:
     """The array in a stream of `size` bytes. Its header is checked before memory is set aside."""
+    read_header(source, file, size)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Old headers warn.
+        file.seek(0)
+        try:
+            return npy_format.read_array(file, allow_pickle=False)
+        except (ValueError, TypeError, OverflowError):
+            raise InputError(source, "the file is damaged. Save it again with numpy.save.") from None
+
+
+def read_header(source: Source, file: IO[bytes], size: int) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    """The shape, whether the order is Fortran's, and the dtype. It leaves the stream at the first entry."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Old headers warn.
         try:
             old = npy_format.read_magic(file) == (1, 0)
-            read_header = npy_format.read_array_header_1_0 if old else npy_format.read_array_header_2_0
-            shape, _, dtype = read_header(file)
+            parse = npy_format.read_array_header_1_0 if old else npy_format.read_array_header_2_0
+            shape, by_columns, dtype = parse(file)
         except (ValueError, TypeError, SyntaxError, TokenError, RecursionError):
             problem = "this is not a .npy file, or it is damaged. Save it with numpy.save."
             raise InputError(source, problem) from None
@@ -52,8 +65,4 @@ def read_array(source: Source, file: IO[bytes], size: int) -> NDArray[Any]:
         damage = f"the file is damaged: shape {shape} takes {expected} bytes, but it holds {found}."
         if found != expected:
             raise InputError(source, f"{damage} Save one array with numpy.save.")
-        file.seek(0)
-        try:
-            return npy_format.read_array(file, allow_pickle=False)
-        except (ValueError, TypeError, OverflowError):
-            raise InputError(source, "the file is damaged. Save it again with numpy.save.") from None
+    return shape, by_columns, dtype

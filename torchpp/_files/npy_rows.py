@@ -43,19 +43,25 @@ def read_rows(source: Source, rows: slice, dtype: DTypeLike) -> NDArray[Any]:
                     at = int(good.argmin())
                     cell = np.unravel_index(first + done + at, (n, m), order="F" if by_columns else "C")
                     problem = f"entry {[int(i) for i in cell]} is {given[at]}"
-                    raise InputError(source, f"{problem}. Replace it with a number that is finite in {strip.dtype}.")
+                    raise InputError(
+                        source, f"{problem}. Replace it with a number that is finite in {strip.dtype}."
+                    )
     return result
 
 
 def _layout(source: Source) -> tuple[tuple[int, ...], bool, np.dtype[Any], int]:
     with source.open() as file:
         if file.read(6) != b"\x93NUMPY":
-            raise InputError(source, "only a .npy file can be split by rows. Save the matrix with numpy.save.")
+            raise InputError(
+                source, "only a .npy file can be split by rows. Save the matrix with numpy.save."
+            )
         size = file.seek(0, os.SEEK_END)
         file.seek(0)
         shape, by_columns, dtype = read_header(source, file, size)
         if len(shape) != 2:
-            raise InputError(source, f"only one matrix (n, m) can be split by rows, not an array of shape {shape}.")
+            raise InputError(
+                source, f"only one matrix (n, m) can be split by rows, not an array of shape {shape}."
+            )
         # The limit on dense entries is for one process.
         check_shape(source, shape, sparse=True)
         return shape, by_columns, dtype, file.tell()

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchpp._driver.records import Solution
 from torchpp._gradients.games import game_pullback
 from torchpp._gradients.inclusions import inclusion_pullback
-from torchpp._gradients.node import Implicit, without_autocast
+from torchpp._gradients.node import Implicit, Pullback, Refusal, without_autocast
 from torchpp._problems.game import Game, _Gradients
 from torchpp._problems.inclusion import Inclusion
 from torchpp._problems.inclusion_task import InclusionTask
@@ -25,6 +25,8 @@ def attach_gradients(
     """
     if not torch.is_grad_enabled():
         return solution
+    if problem._ranks is not None:
+        return _refused(problem, anchor, task, solution)
     calls = task.calls.count
     with without_autocast(solution.point.device):
         x0 = _anchor_with_graph(problem, anchor, select, task, solution)
@@ -33,8 +35,18 @@ def attach_gradients(
         else:
             pullback = game_pullback(problem, task, solution, x0, select)
     solution = replace(solution, operator_calls=solution.operator_calls + task.calls.count - calls)
-    if pullback is None:
-        return solution
+    return solution if pullback is None else _joined(pullback, task, solution)
+
+
+def _refused(problem: Problem, anchor: object, task: Task, solution: Solution) -> Solution:
+    """Ranks whose backward passes differed would wait for each other for ever."""
+    tensors = [*problem.parameters(), *problem.buffers(), *tensors_in(anchor)]
+    inputs = [tensor for tensor in tensors if tensor.requires_grad]
+    refusal = Refusal(inputs, "The solution of a problem that is split over ranks cannot be differentiated.")
+    return _joined(refusal, task, solution) if inputs else solution
+
+
+def _joined(pullback: Pullback, task: Task, solution: Solution) -> Solution:
     value = torch.zeros_like(solution.scale) if solution.value is None else solution.value
     point, value = Implicit.apply(pullback, solution.point, value, solution.converged, *pullback.inputs)
     return replace(

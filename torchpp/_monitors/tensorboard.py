@@ -3,9 +3,12 @@
 import itertools
 import math
 import os
-from collections.abc import Mapping
+import secrets
+import warnings
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Protocol, Self
 from weakref import WeakKeyDictionary
 
 import torch
@@ -22,71 +25,161 @@ _MARKER = ".torchpp-run"
 _next_step: "WeakKeyDictionary[SummaryWriter, int]" = WeakKeyDictionary()
 
 
-def claim_folder(log_dir: Path) -> Path:
+def claim_folder(log_dir: Path, token: str) -> Path:
     """`log_dir` if it holds no run, or else a new folder inside it. Safe against other processes."""
     for number in itertools.count(1):
         folder = log_dir if number == 1 else log_dir / f"solve-{number}"
         folder.mkdir(parents=True, exist_ok=True)
         if not any(folder.glob("*tfevents*")):
-            try:
-                (folder / _MARKER).touch(exist_ok=False)
-            except FileExistsError:
-                continue
-            return folder
+            with suppress(FileExistsError), (folder / _MARKER).open("x") as marker:
+                marker.write(token)
+                return folder
     raise AssertionError("unreachable")
 
 
-class TensorBoardLog:
-    """Writes each report. On leaving, even by an error, all that was written is on disk."""
+def _find_folder(log_dir: Path, token: str) -> Path | None:
+    """The folder that was claimed with this token, even if `log_dir` has moved since."""
+    markers = itertools.chain(log_dir.glob(_MARKER), log_dir.glob(f"solve-*/{_MARKER}"))
+    return next((marker.parent for marker in markers if marker.read_bytes() == token.encode()), None)
 
-    def __init__(
-        self, writer: "SummaryWriter", settings: Mapping[str, object], *, owned: bool = False
-    ) -> None:
-        self._writer, self._owned = writer, owned
-        self._first_step = _next_step.get(writer, 0)
-        self.folder = Path(writer.get_logdir())
-        lines = [f"{name}: {' '.join(str(value).split())}" for name, value in settings.items()]
-        # An indented block is shown as it is, with no Markdown or HTML.
-        writer.add_text("settings", "\n".join(f"    {line}" for line in lines), self._first_step)
+
+class _Sink(Protocol):
+    def add_text(self, tag: str, words: str, step: int) -> None: ...
+    def add_numbers(self, numbers: Mapping[str, float], step: int) -> None: ...
+    def flush(self) -> None: ...
+    def close(self) -> None: ...
+
+
+class _Borrowed:
+    """The user's writer. To purge its folder would erase their own curves, so what is there is skipped."""
+
+    def __init__(self, writer: "SummaryWriter", shown: Mapping[str, int]) -> None:
+        self._writer, self._shown = writer, shown
+
+    def add_text(self, tag: str, words: str, step: int) -> None:
+        if step > self._shown.get(f"{tag}/text_summary", -1):
+            self._writer.add_text(tag, words, step)
+
+    def add_numbers(self, numbers: Mapping[str, float], step: int) -> None:
+        for tag, number in numbers.items():
+            if step > self._shown.get(tag, -1):
+                self._writer.add_scalar(tag, number, step)
+        _next_step[self._writer] = max(step + 1, _next_step.get(self._writer, 0))
+
+    def flush(self) -> None:
+        self._writer.flush()
+
+    close = flush
+
+
+class TensorBoardLog:
+    """Writes each report. On leaving, even by an error, all that was written is on disk.
+
+    A run that resumes at `step` passes the `bookmark` of its earlier log, to go on with the same curves.
+    """
+
+    def __init__(self, sink: _Sink, folder: Path, token: str | None, offset: int) -> None:
+        self._sink, self._offset, self._broken = sink, offset, False
+        self.folder = folder
+        # Checkpoints store this, so its keys must stay.
+        self.bookmark = {"folder": str(folder.absolute()), "token": token, "offset": offset}
 
     @classmethod
-    def open(cls, log_dir: str | os.PathLike[str], settings: Mapping[str, object]) -> Self:
-        from torch.utils.tensorboard import SummaryWriter
+    def in_folder(
+        cls,
+        log_dir: str | os.PathLike[str],
+        settings: Mapping[str, object],
+        step: int,
+        bookmark: Mapping[str, Any] | None,
+    ) -> Self:
+        from torchpp._monitors.events import EventFile
 
+        root, token = Path(log_dir).expanduser(), (bookmark or {}).get("token")
         try:
-            folder = claim_folder(Path(log_dir).expanduser())
+            folder = _find_folder(root, token) if token else None
+            if folder is None:
+                folder = claim_folder(root, token := secrets.token_hex(8))
+            sink = EventFile(folder, step)
+            sink.add_text("settings", _as_text(settings), step)
+            sink.flush()
         except OSError as error:
             raise OSError(f"Cannot write logs to {os.fspath(log_dir)!r}: {error.strerror}.") from None
-        # TensorBoard ignores a run's first purge marker, so a run must start with one to be resumable.
-        return cls(SummaryWriter(str(folder), purge_step=0, flush_secs=5), settings, owned=True)
+        return cls(sink, folder, token, 0)
+
+    @classmethod
+    def on_writer(
+        cls,
+        writer: "SummaryWriter",
+        settings: Mapping[str, object],
+        step: int,
+        bookmark: Mapping[str, Any] | None,
+    ) -> Self:
+        from torchpp._monitors.events import last_steps
+
+        folder, offset, shown = Path(writer.get_logdir()), _next_step.get(writer, 0), {}
+        if bookmark is not None:
+            writer.flush()
+            offset, shown = bookmark["offset"], last_steps(folder)
+        sink = _Borrowed(writer, shown)
+        sink.add_text("settings", _as_text(settings), offset + step)
+        return cls(sink, folder, None, offset)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._owned:
-            self._writer.close()
-        else:
-            self._writer.flush()
+        try:
+            self.flush()
+        finally:
+            with suppress(OSError):
+                self._sink.close()
+
+    def flush(self) -> None:
+        self._attempt(self._sink.flush)
 
     def __call__(self, report: Report) -> None:
-        curves = {
-            "certificate/v_norm": norm(report.v).squeeze(-1),
-            "certificate/epsilon": report.epsilon,
-            "iterates/step_gap": report.step_gap,
-            "iterates/prox_gap": report.prox_gap,
-            "iterates/anchor_distance": report.anchor_distance,
-            "iterates/step_length": report.step_length,
-        }
-        if report.gap is not None:
-            curves["certificate/duality_gap"] = report.gap
-        values = torch.stack([curve.flatten() for curve in curves.values()])
-        # One transfer from the device.
-        summary = values.nanquantile(values.new_tensor([0.0, 0.5, 1.0]), dim=-1).T.tolist()
-        step = self._first_step + report.step
-        for tag, (least, median, greatest) in zip(curves, summary, strict=True):
-            if not math.isnan(median):
-                self._writer.add_scalar(tag, least if tag == "iterates/step_length" else greatest, step)
-                if report.status.ndim:
-                    self._writer.add_scalar(f"{tag}_median", median, step)
-        _next_step[self._writer] = step + 1
+        self._attempt(lambda: self._write(report))
+
+    def _write(self, report: Report) -> None:
+        self._sink.add_numbers(_numbers(report), self._offset + report.step)
+        if not isinstance(self._sink, _Borrowed):
+            self._sink.flush()
+
+    def _attempt(self, write: Callable[[], None]) -> None:
+        if self._broken:
+            return
+        try:
+            write()
+        except OSError as error:
+            # No reader gets past a record that was cut short, so there is no use in trying again.
+            self._broken = True
+            problem = f"Cannot write logs to {str(self.folder)!r}: {error.strerror or error}."
+            warnings.warn(f"{problem} The solve goes on without them.", RuntimeWarning, stacklevel=2)
+
+
+def _as_text(settings: Mapping[str, object]) -> str:
+    """An indented block is shown as it is, with no Markdown or HTML."""
+    return "\n".join(f"    {name}: {' '.join(str(value).split())}" for name, value in settings.items())
+
+
+def _numbers(report: Report) -> dict[str, float]:
+    curves = {
+        "certificate/v_norm": norm(report.v).squeeze(-1),
+        "certificate/epsilon": report.epsilon,
+        "iterates/step_gap": report.step_gap,
+        "iterates/prox_gap": report.prox_gap,
+        "iterates/anchor_distance": report.anchor_distance,
+        "iterates/step_length": report.step_length,
+    }
+    if report.gap is not None:
+        curves["certificate/duality_gap"] = report.gap
+    values = torch.stack([curve.flatten() for curve in curves.values()])
+    # One transfer from the device.
+    summary = values.nanquantile(values.new_tensor([0.0, 0.5, 1.0]), dim=-1).T.tolist()
+    numbers = {}
+    for tag, (least, median, greatest) in zip(curves, summary, strict=True):
+        if not math.isnan(median):
+            numbers[tag] = least if tag == "iterates/step_length" else greatest
+            if report.status.ndim:
+                numbers[f"{tag}_median"] = median
+    return numbers

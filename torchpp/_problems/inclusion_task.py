@@ -126,6 +126,9 @@ class InclusionTask(Task):
     def gauge(self) -> Gauge:
         return self._gauges[1]
 
+    def estimates(self) -> list[Gauge]:
+        return self._gauges
+
     def remeasure(self, y: Tensor, wanted: Tensor) -> bool:
         """F may be far steeper at the anchor than at the answer, and would make any residual look small."""
         if not wanted.any():

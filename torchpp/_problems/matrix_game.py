@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchpp._batch import widen
+from torchpp._problems.checksum import checksum
 from torchpp._problems.inputs import batch_of, broadcast_batches, flatten_point, read_point, solving_dtype
 from torchpp._problems.matrix_task import MatrixTask
 from torchpp._problems.payoffs import check_payoffs, read_payoffs
@@ -58,8 +59,10 @@ class _ZeroSumGame(Problem):
 
     def extra_repr(self) -> str:
         text, t = f"shape={tuple(self._shape())}, row_minimizes={self.row_minimizes}", self.temperature
-        if isinstance(t, Tensor) and (t.ndim or t.is_meta):
-            return f"{text}, temperature of shape {tuple(t.shape)}"
+        if isinstance(t, Tensor):
+            if t.ndim or t.is_meta:
+                return f"{text}, temperature of shape {tuple(t.shape)}"
+            t = t.item()
         return text if t is None else f"{text}, temperature={t:g}"
 
     def _task(self, anchor: object, start: object) -> Task:
@@ -155,6 +158,9 @@ class MatrixGame(_ZeroSumGame):
             columns = self.payoffs.t() @ x.reshape(-1, x.shape[-1]).T
             return rows.T.reshape(x.shape), columns.T.reshape(y.shape)
         return (self.payoffs @ y.unsqueeze(-1)).squeeze(-1), (x.unsqueeze(-2) @ self.payoffs).squeeze(-2)
+
+    def _checksum(self) -> int:
+        return int(checksum(self.payoffs))
 
     def _model(self, points: Sequence[Tensor]) -> Tensor:
         return self.payoffs

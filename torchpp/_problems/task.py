@@ -3,10 +3,12 @@
 from abc import ABC, abstractmethod
 from collections import deque
 from dataclasses import dataclass, field
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
+
+from torchpp._ranks import Ranks
 
 
 class Triple(NamedTuple):
@@ -96,6 +98,10 @@ class Task(ABC):
         """Estimate the scale again at the `wanted` points. Returns whether certificates may have changed."""
         return False
 
+    def estimates(self) -> list[Any]:
+        """The very list in which `remeasure` keeps its findings, for a checkpoint to read and write."""
+        return []
+
     def has_operator(self) -> bool:
         return True
 
@@ -125,6 +131,12 @@ class Task(ABC):
 class Problem(nn.Module, ABC):
     _may_grow: ClassVar[bool] = False
     """Whether a start may have fewer actions than the problem."""
+    _ranks: Ranks | None = None
+    """The processes that hold the problem between them, and solve it in step."""
+
+    def _checksum(self) -> int | None:
+        """Of the payoffs, where they are stored."""
+        return None
 
     @abstractmethod
     def _task(self, anchor: object, start: object) -> Task:

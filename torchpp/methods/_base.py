@@ -1,7 +1,7 @@
 """What the driver asks of a method."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 from torch import Tensor
 
@@ -37,6 +37,18 @@ class Progress(NamedTuple):
     """False where the cuts made so far may have removed solutions."""
     notice: str | None = None
     """A warning for the user, and the explanation of `Status.INVALID_STEP`."""
+
+
+class Remembering(ABC):
+    """A part of a state that changes in place, as no tensor of a state may."""
+
+    @abstractmethod
+    def memory(self) -> Any:
+        """A named tuple that later steps leave alone."""
+
+    @abstractmethod
+    def recalling(self, memory: Any) -> Self:
+        """This part, as it was when it gave the memory."""
 
 
 class Method(ABC, Generic[State]):

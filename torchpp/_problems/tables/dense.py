@@ -105,8 +105,11 @@ class BorrowedTable(DenseTable):
     """sign·A, stored only where the given tensor would not do for quick products."""
 
     @classmethod
-    def of(cls, payoffs: Tensor, sign: int, dtype: torch.dtype, batch: int) -> Self:
-        extent = Extent.of_dense(payoffs, sign)
+    def of(
+        cls, payoffs: Tensor, sign: int, dtype: torch.dtype, batch: int, extent: Extent | None = None
+    ) -> Self:
+        """`extent` is given where these are only some rows of the game."""
+        extent = extent or Extent.of_dense(payoffs, sign)
         strided = not (payoffs.is_contiguous() or payoffs.mT.is_contiguous())
         drowned = not payoffs.is_meta and bool((extent.offset.abs() > 4 * extent.spread).any())
         centred = None

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchpp._batch import widen
+from torchpp._problems.checksum import checksum
 from torchpp._problems.inputs import batch_of, broadcast_batches, flatten_point, read_point, solving_dtype
 from torchpp._problems.payoffs import check_payoffs
 from torchpp._problems.task import Problem
@@ -88,6 +89,9 @@ class TreeGame(Problem):
         plans = Treeplex.of(self.information_sets, torch.device("cpu"))
         z = plans.repair(torch.tensor([weights], dtype=torch.float64))[0]
         return z.to(solving_dtype(self.payoffs.dtype)).to(self.payoffs.device)
+
+    def _checksum(self) -> int:
+        return int(checksum(self.payoffs))
 
     def extra_repr(self) -> str:
         sets = tuple(map(len, self.information_sets))

@@ -1,13 +1,14 @@
 """The Newton system ((J + ρ)P + (I − P)/γ)·s = −r, and what is kept of J from one step to the next."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from torchpp._batch import length, times
 from torchpp._problems.inclusion_task import InclusionTask
+from torchpp.methods._base import Remembering
 from torchpp.methods._newton.gmres import gmres
 from torchpp.methods._newton.normal_map import Point
 from torchpp.methods._newton.products import OperatorJacobian, ResolventJacobian, uneven_pattern
@@ -44,7 +45,18 @@ class Outlook(NamedTuple):
     """How many digits the residual has yet to lose."""
 
 
-class LinearModel:
+class _Memory(NamedTuple):
+    autograd: bool
+    verified: bool
+    diagonal: bool
+    taped_at: Tensor | None
+    dense: Tensor | None
+    latest: int
+    products: int
+    digits: float | None
+
+
+class LinearModel(Remembering):
     """All elements share one way of solving, as they share each call.
 
     GMRES comes first. If at its rate it would cost about as many calls as a dense J, that is formed, and then
@@ -72,6 +84,26 @@ class LinearModel:
         """Since J was last formed."""
         self._digits: float | None = None
         """Those that were left then."""
+
+    def memory(self) -> _Memory:
+        return _Memory(
+            self._autograd,
+            self._verified,
+            self._pattern is not None,
+            None if self._tape is None else self._tape.point,
+            None if self._dense is None else self._dense.clone(),
+            self._latest,
+            self._products,
+            self._digits,
+        )
+
+    def recalling(self, memory: _Memory) -> Self:
+        task = self._task
+        self._autograd, self._verified, diagonal, taped_at, self._dense = memory[:5]
+        self._latest, self._products, self._digits = memory[5:]
+        self._pattern = uneven_pattern(task.anchor) if diagonal else None
+        self._tape = None if taped_at is None else Tape(task.operator, taped_at, task.calls)
+        return self
 
     def evaluate(self, u: Tensor, gamma: Tensor) -> Point:
         """The point at u, with F's graph kept if the next direction is likely to need it."""

@@ -28,6 +28,10 @@ class Tape:
             self._output = function(z)
         self.value = self._output.detach()
 
+    @property
+    def point(self) -> Tensor:
+        return self._input.detach()
+
     def transposed_times(self, vector: Tensor) -> Tensor:
         self._calls.count += 1
         return _backward(self._output, self._input, vector).nan_to_num(0.0, 0.0, 0.0)

@@ -1,0 +1,61 @@
+"""A `Solution` as a plain dict, alone in a file or inside a checkpoint."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchpp._driver.records import Solution
+from torchpp._files.atomic import write_atomically
+from torchpp._saved.container import map_tensors, pack, unpack
+
+VERSION = 1
+
+_AS_THEY_ARE = (
+    "point",
+    "converged",
+    "status",
+    "message",
+    "v",
+    "epsilon",
+    "scale",
+    "distance_bound",
+    "anchor",
+    "value",
+    "gap",
+    "steps",
+    "operator_calls",
+    "method",
+)
+
+
+def to_plain(solution: Solution) -> dict[str, Any]:
+    record = {name: getattr(solution, name) for name in _AS_THEY_ARE}
+    record["strategies"] = None if solution.strategies is None else list(solution.strategies)
+    record["log_dir"] = None if solution.log_dir is None else str(solution.log_dir)
+    record["witness"] = solution._witness
+    return record
+
+
+def from_plain(record: dict[str, Any], device: torch.device | str) -> Solution:
+    record = map_tensors(lambda tensor: tensor.to(device), record)
+    return Solution(
+        **{name: record[name] for name in _AS_THEY_ARE},
+        strategies=None if record["strategies"] is None else tuple(record["strategies"]),
+        log_dir=None if record["log_dir"] is None else Path(record["log_dir"]),
+        _witness=record["witness"],
+    )
+
+
+def save_solution(solution: Solution, path: str | os.PathLike[str]) -> None:
+    write_atomically(Path(path).expanduser(), pack("solution", VERSION, to_plain(solution)))
+
+
+def load_solution(path: str | os.PathLike[str], device: torch.device | str) -> Solution:
+    data = Path(path).expanduser().read_bytes()
+    try:
+        record = unpack(data, "solution", VERSION)
+    except ValueError as error:
+        raise ValueError(f"Cannot load a solution from {os.fspath(path)!r}: {error}.") from None
+    return from_plain(record, device)

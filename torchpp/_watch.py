@@ -1,0 +1,137 @@
+"""Take a run to its end, past the monitors, the checkpoint and the user's callback."""
+
+import os
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import torch
+
+import torchpp
+from torchpp._driver.records import Report, Solution
+from torchpp._driver.run import Run
+from torchpp._monitors.progress import ProgressBar
+from torchpp._monitors.tensorboard import TensorBoardLog
+from torchpp._problems.checksum import checksum
+from torchpp._problems.task import Problem
+from torchpp._ranks import Ranks
+
+if TYPE_CHECKING:
+    from torch.utils.tensorboard import SummaryWriter
+
+    from torchpp._saved.checkpoint import Checkpoint
+
+
+@dataclass(frozen=True, kw_only=True)
+class Watchers:
+    """The arguments of `solve` that say who is to see the run."""
+
+    log_dir: str | os.PathLike[str] | None
+    writer: "SummaryWriter | None"
+    checkpoint: str | os.PathLike[str] | None
+    progress: bool
+    callback: Callable[[Report], object] | None
+
+    def __post_init__(self) -> None:
+        if self.log_dir is not None and self.writer is not None:
+            raise ValueError("Pass log_dir or writer, not both.")
+        if self.writer is not None and not hasattr(self.writer, "add_scalar"):
+            kind = type(self.writer).__name__
+            raise TypeError(f"writer must be a SummaryWriter, not {kind}. For a folder pass log_dir.")
+        if not (self.checkpoint is None or isinstance(self.checkpoint, str | os.PathLike)):
+            raise TypeError(f"checkpoint must be the path of a file, not {type(self.checkpoint).__name__}.")
+        if not (self.callback is None or callable(self.callback)):
+            raise TypeError(f"callback must be a function of one report, not {type(self.callback).__name__}.")
+
+
+def run_to_end(
+    problem: Problem, begin: Callable[[object], Run], start: object, watchers: Watchers, *, method_given: bool
+) -> tuple[Run, Solution]:
+    """`begin(start)` makes a run."""
+    ranks, saver = getattr(problem, "_ranks", None), None
+    if ranks is not None and not ranks.alike(watchers.checkpoint is None):
+        raise ValueError("Pass checkpoint on every rank, or on none.")
+    if watchers.checkpoint is None or not isinstance(problem, Problem):
+        run = begin(start)
+    else:
+        from torchpp._saved.checkpoint import Checkpoint  # It imports every file reader.
+
+        saver = Checkpoint(watchers.checkpoint, problem, begin, start, method_given=method_given)
+        run = saver.run
+
+    with ExitStack() as stack:
+        log = None
+        callbacks: list[Callable[[Report], object]] = []
+        with Ranks.all_or_none(ranks):
+            if ranks is None or ranks.rank == 0:
+                log, callbacks = _open_monitors(problem, run, watchers, saver, stack)
+        if watchers.callback is not None:
+            callbacks.append(watchers.callback)
+        for _ in run.checks(watched=bool(callbacks) if ranks is None else ranks.any(bool(callbacks))):
+            if _ask(callbacks, run) if ranks is None else _ask_everywhere(callbacks, run, ranks):
+                run.stop()
+    return run, replace(run.solution(), log_dir=None if log is None else log.folder)
+
+
+def _open_monitors(
+    problem: Problem, run: Run, watchers: Watchers, saver: "Checkpoint | None", stack: ExitStack
+) -> tuple[TensorBoardLog | None, list[Callable[[Report], object]]]:
+    callbacks: list[Callable[[Report], object]] = []
+    log = _open_log(problem, run, watchers, saver)
+    if log is not None:
+        callbacks.append(stack.enter_context(log))
+    if saver is not None:
+        if log is not None:
+            # A checkpoint that is ahead of the curve would leave a hole in it.
+            saver.log, saver.before_saving = log.bookmark, log.flush
+        stack.enter_context(saver)
+        callbacks.append(lambda _: saver.note())
+    if watchers.progress:
+        tol = run.stopping.tol_for(run.task.anchor.dtype)
+        callbacks.append(stack.enter_context(ProgressBar(tol, run.stopping.atol)))
+    return log, callbacks
+
+
+def _open_log(
+    problem: Problem, run: Run, watchers: Watchers, saver: "Checkpoint | None"
+) -> TensorBoardLog | None:
+    if watchers.log_dir is None and watchers.writer is None:
+        return None
+    settings = {
+        "problem": problem,
+        **run.settings(),
+        "torchpp": torchpp.__version__,
+        "torch": torch.__version__,
+    }
+    bookmark = None if saver is None else saver.log
+    if watchers.writer is None:
+        return TensorBoardLog.in_folder(watchers.log_dir or ".", settings, run.steps, bookmark)
+    return TensorBoardLog.on_writer(watchers.writer, settings, run.steps, bookmark)
+
+
+def _ask(callbacks: list[Callable[[Report], object]], run: Run) -> bool:
+    if not callbacks:
+        return False
+    report = run.report()
+    return any(_asks_to_stop(each(report)) for each in callbacks)
+
+
+def _ask_everywhere(callbacks: list[Callable[[Report], object]], run: Run, ranks: Ranks) -> bool:
+    """Ranks that took different branches would wait for each other for ever, so first compare them."""
+    report = run.report()
+    numbers = (int(checksum(each.reshape(1, -1))) for each in (report.point, report.v, report.status))
+    if not ranks.alike(report.step, *numbers):
+        raise ValueError(
+            f"The ranks differ at step {report.step:,}. Give each the same set, anchor, start and options, "
+            "the same kind of device and the same number of threads."
+        )
+    with Ranks.all_or_none(ranks):
+        stop = any(_asks_to_stop(each(report)) for each in callbacks)
+    return ranks.any(stop)
+
+
+def _asks_to_stop(answer: object) -> bool:
+    """True, also as a tensor or a NumPy value. What a callback returns by accident is not a request."""
+    is_boolean = isinstance(answer, bool) or str(getattr(answer, "dtype", "")).endswith("bool")
+    return is_boolean and bool(torch.as_tensor(answer).all())
