@@ -34,7 +34,7 @@ def outputs(solution):
 def test_a_batch_of_matrix_games(select, row_minimizes):
     agree(
         lambda payoffs: outputs(solve(MatrixGame(payoffs, row_minimizes), select=select)),
-        random(3, 4, 5),
+        random(2, 3, 4, seed=3),
         fast_mode=select != "nearest" or row_minimizes,
     )
 

@@ -21,7 +21,9 @@ from torchpp.methods._smooth.system import DENSE_ENTRIES, with_entries
 _COOLING = 0.3
 _WARMEST_LIMIT = 1e-3
 """Above this fraction of the payoffs' size, a temperature seldom shows the limit's face."""
-_COLDEST = 1e-12
+_SETTLED = 1e-4
+"""The error in the logits at which their rates of change can be trusted."""
+_COLDEST = 1e-11
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,7 @@ class LogitPath(Method[Path]):
         t = state.temperature
         if isinstance(task, SmoothTask):
             return aim(task.game, state, (_COOLING * t).maximum(task.temperature).where(state.within(3), t))
-        caught_up = torch.where(_is_cold(state), state.within(0.05), state.within(3))
+        caught_up = torch.where(_is_cold(state), state.within(_SETTLED), state.within(3))
         return aim(_game(task), state, (_COOLING * t).where(caught_up, t))
 
     def _step(self, task: Task, state: Path) -> Path:
@@ -110,7 +112,7 @@ def _is_cold(path: Path) -> Tensor:
 def _is_due(task: Task, path: Path) -> Tensor:
     """Where a check might end the solve."""
     if not isinstance(task, SmoothTask):
-        return path.stalled | (_is_cold(path) & path.within(0.05))
+        return path.stalled | (_is_cold(path) & path.within(_SETTLED))
     t = task.temperature
     rounding = 64 * torch.finfo(t.dtype).eps * (path.size + t)
     close = norm(path.residual) <= path.goal.tol * task.scale() + rounding
