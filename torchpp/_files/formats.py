@@ -2,8 +2,8 @@
 
 import re
 from collections.abc import Callable, Collection
-from pathlib import Path, PurePath
-from typing import NamedTuple, cast
+from pathlib import PurePath
+from typing import NamedTuple
 
 from torchpp._files.archive import open_archive
 from torchpp._files.delimited import read_delimited
@@ -29,9 +29,8 @@ class Format(NamedTuple):
     states_aims: bool = False
 
 
-def _gambit(name: str, read: Callable[[Path], Contents]) -> Format:
-    # These readers only name their argument and pass it to read_text, which a Source allows.
-    return Format(name, cast(Callable[[Source], Contents], read), ("encoding",), states_aims=True)
+def _gambit(name: str, read: Callable[[Source], Contents]) -> Format:
+    return Format(name, read, ("encoding",), states_aims=True)
 
 
 _SHEET_OPTIONS = ("labels", "skip_rows", "missing", "pairs")

@@ -8,6 +8,7 @@ from torchpp._files.errors import InputError
 from torchpp._files.gambit.grammar import SOLVED, SUM_TOLERANCE, open_game, skip_comment
 from torchpp._files.gambit.nodes import CHANCE, Choice, Node, NodeReader
 from torchpp._files.gambit.tokens import Tokens
+from torchpp._files.source import Source
 from torchpp._problems.trees.form import MAX_NODES, FormBuilder, ImperfectRecallError, SequenceForm
 
 
@@ -28,7 +29,7 @@ class _Path(NamedTuple):
         return _Path(self.sequences, self.chance, self.payoff + first, total, size)
 
 
-def read_efg(path: Path) -> SequenceForm:
+def read_efg(path: Path | Source) -> SequenceForm:
     """The argument of `TreeGame`. Raises InputError for a malformed file, or a game that is not solved."""
     tokens = open_game(path, "EFG")
     skip_comment(tokens)

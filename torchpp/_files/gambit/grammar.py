@@ -5,6 +5,7 @@ from pathlib import Path
 from torchpp._files.display import counted
 from torchpp._files.errors import InputError
 from torchpp._files.gambit.tokens import Tokens
+from torchpp._files.source import Source
 from torchpp._files.text import read_text
 
 SUM_TOLERANCE = 1e-14
@@ -15,7 +16,7 @@ SOLVED = "Only two-player constant-sum games are solved."
 _VERSIONS = {"NFG": "1", "EFG": "2"}
 
 
-def open_game(path: Path, kind: str) -> Tokens:
+def open_game(path: Path | Source, kind: str) -> Tokens:
     """Read the header up to the end of the list of players."""
     tokens = Tokens(path, read_text(path))
     if not tokens.current:

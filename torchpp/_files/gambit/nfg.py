@@ -10,6 +10,7 @@ from torchpp._files.display import counted
 from torchpp._files.errors import InputError
 from torchpp._files.gambit.grammar import SOLVED, SUM_TOLERANCE, open_game, read_payoffs, skip_comment
 from torchpp._files.gambit.tokens import MAX_PAYOFF, Tokens
+from torchpp._files.source import Source
 from torchpp._files.table import Array, Labels, Table
 from torchpp._problems.trees.form import distinct
 
@@ -19,7 +20,7 @@ MAX_PROFILES = 10**9
 _DECIMALS = re.compile(r"[0-9eE.+\- \t\n]{1,1000000}(?:\s|\Z)")
 
 
-def read_nfg(path: Path) -> Table:
+def read_nfg(path: Path | Source) -> Table:
     """Player 1's payoffs, with player 1 on the rows. Raises InputError for any other kind of game."""
     tokens = open_game(path, "NFG")
     (n, row_labels), (m, column_labels) = _read_strategies(tokens)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from torchpp._files.display import quoted
 from torchpp._files.errors import InputError
+from torchpp._files.source import Source
 
 # Possessive repeats keep the scan linear. A lone quote is a string that is never closed.
 _TOKEN = re.compile(r'"(?:[^"\\]++|\\"?+)*+"|[{},"]|[^\s{},"]++')
@@ -18,7 +19,7 @@ MAX_PAYOFF = 1e250
 class Tokens:
     """A cursor. `current` is the next token, and is empty at the end of the file."""
 
-    def __init__(self, path: Path, text: str) -> None:
+    def __init__(self, path: Path | Source, text: str) -> None:
         self.path, self.text = path, text
         self.current, self.position = "", 0
         self.seek(0)
