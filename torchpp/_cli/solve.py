@@ -120,7 +120,8 @@ def _solve(
         checkpoint=options.checkpoint,
         callback=watch,
     )
-    if interruption.came and not solution.converged.all():
+    came = interruption.came if game._ranks is None else game._ranks.any(interruption.came)
+    if came and not solution.converged.all():
         solution = _interrupted(solution, options)
     is_tree = isinstance(game, TreeGame)
     answer = Answer(

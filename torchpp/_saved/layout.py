@@ -2,6 +2,7 @@
 
 A state is made of named tuples, lists, tensors and plain values. Functions, sparse matrices and frozen
 dataclasses are fixed by the problem, and are taken from a fresh state instead of being stored.
+A field whose meaning changes must get a new name, so that the layout changes with it.
 """
 
 import sys
