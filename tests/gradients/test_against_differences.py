@@ -176,3 +176,17 @@ def test_a_plane_of_solutions_that_turns_and_a_default_anchor_that_moves():
         return solve(Inclusion(on_a_plane(normal), Box(-1.0, upper)), tol=1e-10).point
 
     agree(answer, given([1.0, 2, -1]), given([2.0, 3, 1.5]), eps=1e-4, atol=1e-4)
+
+
+def test_solutions_whose_edge_is_curved():
+    def answer(normal, radius, anchor):
+        return solve(Inclusion(on_a_plane(normal), Ball(radius, shape=3)), anchor).point
+
+    def on_the_rim(normal, radius, anchor):
+        centre = normal / (normal @ normal)
+        outward = anchor - (anchor @ normal) * centre
+        return centre + (radius**2 - centre @ centre).sqrt() * outward / outward.norm()
+
+    inputs = given([1.0, 1.5, 0.5]), given(1.0), given([1.0, 2, 3])
+    ours, exact = (torch.autograd.functional.jacobian(each, inputs) for each in (answer, on_the_rim))
+    torch.testing.assert_close(ours, exact, atol=1e-5, rtol=0)

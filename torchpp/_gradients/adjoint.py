@@ -47,7 +47,7 @@ class Adjoint:
         finite = g.isfinite().all(-1, keepdim=True)
         g = g.where(finite, 0.0)
         if not self._dense:
-            w, solved = self._iterate(self._times, g, 1 if self._fits else _CYCLES)
+            w, solved = self.iterate(self._times, g, 1 if self._fits else _CYCLES)
             # So long an answer would rest on a singular value that counts as zero.
             solved &= norm(w) * self._cutoff <= norm(g)
             n = torch.zeros_like(g)
@@ -55,7 +55,7 @@ class Adjoint:
                 self._dense = True
             elif not solved.all():
                 n, solved = self._filter(g.masked_fill(solved, 0))
-                w, again = self._iterate(self._times, g - n, _CYCLES, norm(g))
+                w, again = self.iterate(self._times, g - n, _CYCLES, norm(g))
                 solved &= again & (norm(w) * self._cutoff <= norm(g))
         if self._dense:
             n = times(self._factors.projector, g)
@@ -93,12 +93,16 @@ class Adjoint:
         shift = (100 * self._cutoff).clamp(self._eps**0.4, 1e-2)
         n, solved = g, torch.ones_like(shift, dtype=torch.bool)
         for _ in range(3):
-            w, good = self._iterate(lambda w: self._times(w) + shift * w, n, _CYCLES, norm(g))
+            w, good = self.iterate(lambda w: self._times(w) + shift * w, n, _CYCLES, norm(g))
             n, solved = _backward(self._tape._output, self._shifted, shift * w), solved & good
         return n, solved
 
-    def _iterate(
-        self, multiply: Callable[[Tensor], Tensor], right: Tensor, cycles: int, size: Tensor | None = None
+    def iterate(
+        self,
+        multiply: Callable[[Tensor], Tensor],
+        right: Tensor,
+        cycles: int = _CYCLES,
+        size: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
         """Restarted GMRES. Also tells where the residual is small beside `size`."""
         size = norm(right) if size is None else size

@@ -1,17 +1,16 @@
 """Gradients of a general inclusion, from its fixed point y = T(y) = (I + γB)⁻¹(y − γ(F(y) − v)).
 
 With M = I − ∂T/∂y, the solutions near y are y plus the null space N of M. Across N the answer follows the
-equation. Along N it follows the anchor, and the turning of N: the nearest solution has x₀ − y = Mᵀξ.
+equation. Along N it follows the anchor and the turning of N, since the nearest solution has x₀ − y = Mᵀξ.
 """
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchpp._batch import norm
+from torchpp._batch import dot, norm
 from torchpp._driver.records import Solution
 from torchpp._gradients.adjoint import Adjoint
 from torchpp._gradients.node import Pullback, Refusal, warn_of_unused_anchor, warn_where
@@ -63,7 +62,7 @@ def inclusion_pullback(
     if opaque or not tape._output.requires_grad:
         return Refusal(known, _OPAQUE.format(opaque[0] if opaque else "F or B"))
     # An inexact point blurs the singular values that are zero at a solution.
-    blur = 10 * gamma * norm(v) / norm(y).clamp(min=1)
+    blur = (100 if nearest else 10) * gamma * norm(v) / norm(y).clamp(min=1)
     cutoff = blur.clamp(max=1e-4) + 32 * torch.finfo(y.dtype).eps
     adjoint = Adjoint(tape, arguments[-1], cutoff, solution.operator_calls)
     return _FixedPoint(tape, adjoint, stepped, anchor, task.anchor - y if nearest else None)
@@ -102,30 +101,50 @@ class _FixedPoint(Pullback):
                 if self._has_anchor:
                     warn_of_unused_anchor(along)
                 along = torch.zeros_like(along)
-            elif self._leaves and along.any():
-                bend, *turning = self._turning(along)
+            elif along.any() and (pulled := self._pulled(self._back, (along != 0).any(-1))) is not None:
+                along = self._slide(pulled, along)
+                inputs = [self._tape._input, *self._leaves]
+                bend, *turning = torch.autograd.grad(
+                    pulled, inputs, along, retain_graph=True, allow_unused=True
+                )
                 if bend is not None and bend.any():
                     across = across + self._adjoint.split(bend)[0]
         except NotDifferentiableError as error:
             raise RuntimeError(f"{_OPAQUE.format('F or B')} It said: {error.__cause__}") from error.__cause__
         return [across, *turning, *[along] * self._has_anchor]
 
-    @cached_property
-    def _multipliers(self) -> Tensor:
-        assert self._back is not None
-        return self._adjoint.split(self._back)[0]
-
-    def _turning(self, along: Tensor) -> Sequence[Tensor | None]:
-        """The gradient of −⟨ξ, M·along⟩ in y and in the leaves."""
-        output, y, xi = self._tape._output, self._tape._input, self._multipliers
-        nothing = [None] * (1 + len(self._leaves))
+    def _pulled(self, back: Tensor, wanted: Tensor) -> Tensor | None:
+        """ξ − Mᵀξ with its graph; None if it is constant or cannot be differentiated."""
+        output, y = self._tape._output, self._tape._input
+        xi, unexplained = self._adjoint.split(back)
+        stray = norm(unexplained) > 0.02 * norm(back) + 1e-3 * norm(y).clamp(min=1)
+        warn_where(
+            wanted & stray.squeeze(-1),
+            "there are many solutions, and the point is too inexact to show the constraints that select it. "
+            "Use the default method",
+        )
         try:
             with torch.enable_grad():
                 (pulled,) = torch.autograd.grad(output, y, xi, create_graph=True)
             if not pulled.requires_grad:
-                return nothing
-            inputs = [y, *self._leaves]
-            return torch.autograd.grad(pulled, inputs, along, retain_graph=True, allow_unused=True)
+                return None
+            self._bend(pulled, xi)
         except RuntimeError:
-            warn_where((along != 0).any(-1), "there are many solutions, and F or B has no second derivative")
-            return nothing
+            warn_where(wanted, "there are many solutions, and F or B has no second derivative")
+            return None
+        return pulled
+
+    def _bend(self, pulled: Tensor, move: Tensor) -> Tensor:
+        (bend,) = torch.autograd.grad(pulled, self._tape._input, move, retain_graph=True, allow_unused=True)
+        return torch.zeros_like(move) if bend is None else bend.nan_to_num(0.0, 0.0, 0.0)
+
+    def _slide(self, pulled: Tensor, along: Tensor) -> Tensor:
+        """On a curved boundary the nearest solution moves less than the anchor does."""
+        bend = self._bend(pulled, along)
+        if (dot(bend, along).abs() <= torch.finfo(along.dtype).eps ** 0.5 * dot(along, along)).all():
+            return along
+        slid, solved = self._adjoint.iterate(
+            lambda n: n - self._adjoint.split(self._bend(pulled, n))[1], along
+        )
+        warn_where(~solved, "the linear system for the choice among solutions could not be solved")
+        return slid
