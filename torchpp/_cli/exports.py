@@ -52,8 +52,8 @@ def _actions(answer: Answer, game: int) -> Iterator[tuple[object, ...]]:
     assert answer.ratings is not None
     for player, labels in enumerate(answer.table.labels):
         sides = answer.solution.strategies[player], answer.ratings[player]
-        shares, ratings = (side.reshape(-1, side.shape[-1])[game].tolist() for side in sides)
-        for i, numbers in enumerate(zip(shares, ratings, strict=True)):
+        chances, ratings = (side.reshape(-1, side.shape[-1])[game].tolist() for side in sides)
+        for i, numbers in enumerate(zip(chances, ratings, strict=True)):
             yield player + 1, _inert(labels[i]) if labels else i, *numbers
 
 

@@ -64,8 +64,8 @@ def summarise(answer: Answer, options: Namespace) -> list[str]:
                 details += ["", *_actions(side, strategy, table.names[i])]
             else:
                 details += ["", *_information_sets(i + 1, answer.behaviour[i], strategy)]
-        for i, side in enumerate(answer.ratings or ()):
-            details += ["", *_ratings(i, side, table.names[i], solution, options.row_minimizes)]
+        for i, ratings in enumerate(answer.ratings or ()):
+            details += ["", *_ratings(i, ratings, table.names[i], solution, options.row_minimizes)]
     return [*columns(facts), *details, *pointers(solution.log_dir, options.plot, options.output)]
 
 
