@@ -1,0 +1,99 @@
+"""A solve for each kind of state, as (problem, options)."""
+
+import io
+
+import numpy as np
+import torch
+
+import torchpp
+from torchpp import Game, Inclusion, MatrixGame, methods, sets
+from torchpp._saved import checkpoint
+
+POKER = """EFG 2 R "One card" { "1" "2" }
+c "" 1 "" { "high" 1/2 "low" 1/2 } 0
+p "" 1 1 "high" { "raise" "fold" } 0
+p "" 2 1 "raised" { "call" "fold" } 0
+t "" 1 "" { 2, -2 }
+t "" 2 "" { 1, -1 }
+t "" 3 "" { -1, 1 }
+p "" 1 2 "low" { "raise" "fold" } 0
+p "" 2 1 "raised" { "call" "fold" } 0
+t "" 4 "" { -2, 2 }
+t "" 2 "" { 1, -1 }
+t "" 3 "" { -1, 1 }
+"""
+
+
+def payoffs(*shape, seed=0):
+    return torch.from_numpy(np.random.default_rng(seed).uniform(-1, 1, shape))
+
+
+def network(d, *batch, dtype=torch.float64):
+    """A softplus network plus a rotation, in a box. Its F is a plain function."""
+    weights, turn, shift = (
+        each.to(dtype) for each in (payoffs(d, d), payoffs(d, d, seed=1), payoffs(*batch, d, seed=2))
+    )
+
+    def force(z):
+        return torch.nn.functional.softplus(3 * z @ weights) @ weights.T + z @ (turn - turn.T) + 5 * shift
+
+    return Inclusion(force, sets.Box(-1.0, 1.0)), {"anchor": torch.zeros(*batch, d, dtype=dtype)}
+
+
+def duopoly():
+    losses = [lambda x, y: (x * (x + y - 3)).sum(-1), lambda x, y: (y * (x + 2 * y - 4)).sum(-1)]
+    return Game(losses, [sets.Simplex(3), sets.Box(0.0, torch.full((3,), 0.7, dtype=torch.float64))]), {}
+
+
+def _with(case, **options):
+    return case[0], case[1] | options
+
+
+def _game(*shape, temperature=None, **options):
+    return MatrixGame(payoffs(*shape), temperature=temperature), options
+
+
+def _cocoercive():
+    return Inclusion(lambda z: torch.tanh(z - payoffs(4)), sets.Simplex(4)), {"anchor": payoffs(4, seed=1)}
+
+
+CASES = {
+    "primal-dual": lambda: _game(30, 40, method=methods.PrimalDual()),
+    "primal-dual, batch": lambda: _game(3, 8, 9, method=methods.PrimalDual(), select="any"),
+    "sparse": lambda: (MatrixGame(payoffs(9, 8).relu().to_sparse()), {"method": methods.PrimalDual()}),
+    "interior point, batch": lambda: _game(4, 30, 40),
+    "working set": lambda: _game(60, 50, method=methods.WorkingSet()),
+    "newton": lambda: network(40),
+    "newton, by products": lambda: _with(network(300), select="any", tol=1e-4),
+    "newton, batch": lambda: network(6, 3),
+    "newton, float32": lambda: network(20, dtype=torch.float32),
+    "newton, game": duopoly,
+    "tseng": lambda: _game(6, 7, method=methods.Tseng(alpha=lambda k: 1 / (k + 2)), tol=1e-2),
+    "tseng, warm": lambda: _with(network(4), method=methods.Tseng(), tol=1e-2, start=payoffs(4)),
+    "extragradient": lambda: _with(network(4), method=methods.Extragradient(), tol=1e-2),
+    "forward-backward": lambda: _with(
+        _cocoercive(), method=methods.ForwardBackward(cocoercivity=1.0), tol=1e-3
+    ),
+    "proximal point": lambda: _with(network(4), method=methods.ProximalPoint(), tol=1e-2),
+    "inertial tseng": lambda: _with(network(4), method=methods.InertialTseng(), select="any", tol=1e-5),
+    "smooth": lambda: _game(2, 12, 9, temperature=0.01),
+    "maximum entropy": lambda: _game(12, 9, select="max_entropy"),
+    "tree": lambda: (torchpp.load(io.StringIO(POKER)), {}),
+    "tree, primal-dual": lambda: (torchpp.load(io.StringIO(POKER)), {"method": methods.PrimalDual()}),
+}
+
+
+def solve_case(name, **more):
+    problem, options = CASES[name]()
+    return torchpp.solve(problem, **options | more)
+
+
+def save_at_every_check():
+    """For a process of its own."""
+    checkpoint.SECONDS = checkpoint.PATIENCE = 0
+
+
+def assert_same(found, expected):
+    for field in ("point", "v", "epsilon", "status", "distance_bound", "scale"):
+        assert torch.equal(getattr(found, field), getattr(expected, field)), field
+    assert (found.steps, found.operator_calls) == (expected.steps, expected.operator_calls)

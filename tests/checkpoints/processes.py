@@ -1,0 +1,43 @@
+"""Real processes that are cheap to start, because they fork from one that has imported torch."""
+
+import multiprocessing
+import time
+from contextlib import contextmanager
+
+CONTEXT = multiprocessing.get_context("forkserver")
+CONTEXT.set_forkserver_preload(
+    [
+        "pytest",
+        "torchpp.distributed",
+        "torchpp._cli.ranks",
+        "torchpp._monitors.events",
+        "torchpp._saved.checkpoint",
+        # Autograd imports this on its first backward pass.
+        "torch.fx.experimental.symbolic_shapes",
+    ]
+)
+
+
+@contextmanager
+def started(function, *arguments):
+    process = CONTEXT.Process(target=function, args=arguments)
+    process.start()
+    try:
+        yield process
+    finally:
+        process.kill()
+        process.join()
+
+
+def wait_until(condition, *processes):
+    deadline = time.monotonic() + 60
+    while not condition():
+        assert all(process.is_alive() for process in processes), "a process ended too soon"
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.0005)
+
+
+def exit_code(process):
+    process.join(60)
+    assert not process.is_alive(), "the process hangs"
+    return process.exitcode
