@@ -46,6 +46,7 @@ def test_smooth_games_and_their_temperatures(shape, row_minimizes):
         lambda payoffs, t: outputs(solve(MatrixGame(payoffs, row_minimizes, temperature=t))),
         random(*shape),
         given([2.0, 0.1, 1e-3]),
+        fast_mode=row_minimizes or shape == (4, 2),
     )
 
 

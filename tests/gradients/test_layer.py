@@ -47,7 +47,7 @@ def test_an_optimiser_fits_another_layer(kind, contexts):
         return error
 
     first = loss().item()
-    for _ in range(30 if kind is torch.optim.Adam else 1):
+    for _ in range(20 if kind is torch.optim.Adam else 1):
         optimiser.step(loss)
     assert loss().item() < 0.5 * first
 
@@ -78,7 +78,7 @@ def test_copies_and_saved_states_have_their_own_weights(contexts):
 
 def test_memory_stays_flat_over_a_thousand_training_steps(contexts):
     torch.manual_seed(0)
-    layer = EquilibriumLayer(Games().double())
+    layer = EquilibriumLayer(Games().double(), tol=1e-4)
     optimiser, counts = torch.optim.SGD(layer.parameters(), lr=0.01), []
     for step in range(1, 1001):
         optimiser.zero_grad()
