@@ -58,7 +58,7 @@ def _cocoercive():
 
 
 CASES = {
-    "primal-dual": lambda: _game(30, 40, method=methods.PrimalDual()),
+    "primal-dual": lambda: _game(20, 24, method=methods.PrimalDual()),
     "primal-dual, batch": lambda: _game(3, 8, 9, method=methods.PrimalDual(), select="any"),
     "sparse": lambda: (MatrixGame(payoffs(9, 8).relu().to_sparse()), {"method": methods.PrimalDual()}),
     "interior point, batch": lambda: _game(4, 30, 40),

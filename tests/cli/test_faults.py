@@ -21,11 +21,11 @@ SOLVE = "solve game.npy --method primal-dual --json --checkpoint run.pt"
 
 @pytest.fixture(autouse=True)
 def _game(_in_folder_with_games):
-    np.save("game.npy", np.random.default_rng(0).uniform(-1, 1, (21, 30)))
+    np.save("game.npy", np.random.default_rng(6).uniform(-1, 1, (5, 4)))
 
 
 def command(line, name, environment, gate=None):
-    """With a gate, it sets that to 1 at step 100, and waits there until it is 2."""
+    """With a gate, it sets that to 1 at step 40, and waits there until it is 2."""
     os.environ.update(environment)
     signal.signal(signal.SIGINT, signal.default_int_handler)
     for number, suffix in ((1, "out"), (2, "err")):
@@ -34,7 +34,7 @@ def command(line, name, environment, gate=None):
 
     def pause(run, block):
         take_steps(run, block)
-        if gate is not None and run.steps == 100:
+        if gate is not None and run.steps == 40:
             gate.value = 1
             while gate.value != 2:
                 time.sleep(0.001)
@@ -60,7 +60,7 @@ def test_a_signal_prints_the_best_point_and_the_same_command_resumes(cli, number
     assert (stopped["status"], stopped["converged"]) == ("stopped", False)
     assert "interrupted" in stopped["message"]
     assert sum(stopped["strategies"][0]) == pytest.approx(1)
-    assert read_run(stopped["log_dir"])["certificate/duality_gap"][-1][0] == stopped["steps"] >= 100
+    assert read_run(stopped["log_dir"])["certificate/duality_gap"][-1][0] == stopped["steps"] >= 40
 
     resumed, unbroken = cli(SOLVE).json, cli(SOLVE.replace("run.pt", "other.pt")).json
     assert Path(resumed["log_dir"]).samefile(stopped["log_dir"])
@@ -77,7 +77,7 @@ def test_a_second_ctrl_c_quits_at_once_and_still_saves(cli):
         wait_until(lambda: printed("first")[1], process)
         os.kill(process.pid, signal.SIGINT)
         assert exit_code(process) == 130
-    assert cli(f"{SOLVE} --max-steps 0").json["steps"] == 96
+    assert cli(f"{SOLVE} --max-steps 0").json["steps"] == 32
 
 
 def test_the_handlers_are_put_back(cli):
@@ -172,7 +172,7 @@ def test_two_ranks_survive_a_signal_to_one_and_rank_0_prints(cli, number):
     assert printed(1)[0] == ""
     assert len(list(Path("runs").iterdir())) == 1
     split, whole = json.loads(printed(0)[0]), cli("solve game.npy --json").json
-    assert split["shape"] == [21, 30]
+    assert split["shape"] == [5, 4]
     for key in ("strategies", "ratings"):
         np.testing.assert_allclose(np.concatenate(split[key]), np.concatenate(whole[key]), atol=1e-6)
 

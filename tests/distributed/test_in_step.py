@@ -15,7 +15,7 @@ from tests.monitors.events import read_run
 from torchpp import ConvergenceWarning, Inclusion, MatrixGame, Status, methods, sets, solve
 from torchpp.distributed import solve_batch, split_rows, split_sum
 
-A = payoffs(11, 9)
+A = payoffs(5, 4, seed=6)
 
 
 def rows(rank):
@@ -23,7 +23,7 @@ def rows(rank):
 
 
 WAYS = {
-    "rows": lambda rank, **options: solve(rows(rank), tol=1e-2, **options),
+    "rows": lambda rank, **options: solve(rows(rank), **options),
     "sum": lambda rank, **options: solve(
         split_sum(regression(slice(rank, None, 2), 14)), select="any", **options
     ),
@@ -65,13 +65,11 @@ def test_a_dead_rank_stops_the_other_and_the_run_resumes(tmp_path, way, victim):
 
 def resume_rows(rank, path):
     steps = []
-    return solve(
-        rows(rank), tol=1e-2, checkpoint=path, callback=lambda report: steps.append(report.step)
-    ), steps[0]
+    return solve(rows(rank), checkpoint=path, callback=lambda report: steps.append(report.step)), steps[0]
 
 
 def test_a_checkpoint_of_one_process_resumes_on_two(tmp_path):
-    options = {"method": methods.PrimalDual(), "tol": 1e-2}
+    options = {"method": methods.PrimalDual()}
     with pytest.warns(ConvergenceWarning):
         solve(MatrixGame(A), **options, checkpoint=tmp_path / "run.pt", max_steps=32)
     solution, first_step = results(tmp_path, resume_rows, tmp_path / "run.pt")[1]
@@ -109,7 +107,7 @@ MISTAKES = {
     "has no gradients": lambda r, _: split_rows(A.clone().requires_grad_(bool(r))),
     "No such file": lambda r, folder: split_rows(folder / "missing.npy"),
     "differ in their method, select, tolerance": lambda r, _: solve(rows(r), tol=1e-3 if r else None),
-    "differ at step 0": lambda r, _: solve(rows(r), payoffs(20, seed=r)),
+    "differ at step 0": lambda r, _: solve(rows(r), payoffs(9, seed=r)),
     "differ in their dimension": lambda r, _: solve(_shard(), torch.zeros(2 + r)),
     "takes an Inclusion or a Game": lambda r, _: split_sum(MatrixGame(A)),
     "cannot be differentiated": lambda r, _: (

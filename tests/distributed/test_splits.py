@@ -9,13 +9,13 @@ from torchpp._files import InputError, Source
 from torchpp._files.npy_rows import read_rows
 from torchpp.distributed import solve_batch, split_rows, split_sum
 
-A = payoffs(11, 9)
+A = payoffs(5, 4, seed=6)
 ROWS = {
     "uneven": (A, {}, {}),
-    "even, minimising": (A[:4], {"row_minimizes": True}, {}),
+    "even, minimising": (A[1:], {"row_minimizes": True}, {}),
     "many equilibria": (A[[0, 1, 2, 0, 1]][:, [0, 1, 2, 3, 3]], {}, {"anchor": payoffs(2, 10)}),
     "one row each": (A[:2], {}, {"select": "any"}),
-    "masked and shifted": (torch.cat([A[:4] + 1e3, torch.full((1, 9), -1e9)]), {}, {}),
+    "masked and shifted": (torch.cat([A[:4] + 1e3, torch.full((1, 4), -1e9)]), {}, {}),
     "float32, by columns": (A.T.contiguous().T.float() + 20, {"dtype": torch.float32}, {}),
 }
 
@@ -41,13 +41,13 @@ def test_rows_of_a_file_give_the_answer_of_one_process(tmp_path, name):
 
 
 def solve_own_rows(rank):
-    return solve(split_rows(A[3:] if rank else A[:3].numpy()), tol=1e-2)
+    return solve(split_rows(A[1:] if rank else A[:1].numpy()))
 
 
 def test_ranks_may_bring_their_own_rows(tmp_path):
     solution, whole = (
         results(tmp_path, solve_own_rows)[1],
-        solve(MatrixGame(A), method=methods.PrimalDual(), tol=1e-2),
+        solve(MatrixGame(A), method=methods.PrimalDual()),
     )
     torch.testing.assert_close(solution.point, whole.point, rtol=0, atol=1e-9)
 
