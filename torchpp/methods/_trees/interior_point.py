@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from torchpp._problems.task import Claim, Task, Triple
 from torchpp._problems.trees.task import TreeTask
 from torchpp._status import Status
 from torchpp.methods._base import Goal, Method, Progress
+from torchpp.methods._central_path import Path
 from torchpp.methods._mehrotra import mehrotra_step
 from torchpp.methods._relative_error import passes_relative_test
 from torchpp.methods._support import Finish
@@ -22,33 +23,8 @@ MAX_SEQUENCES = 20_000
 """Of both players together. A step holds several dense matrices with this many rows and columns."""
 
 
-class _State(NamedTuple):
-    goal: Goal
-    z: Tensor
-    slack: Tensor
-    losses: Tensor
-    scale: Tensor
-    level: Tensor
-    """1/λ as a fraction of the scale, for an anchor near the plans."""
-    reach: Tensor
-    """How far out the anchor is. A far one needs a longer step to pull as gently."""
-    fork: Tensor
-    """The last z and slack that did not yet depend on λ, joined. A longer step goes on from there."""
-    previous: Tensor
-    survival: Tensor
-    tried: Tensor
-    """The last support on which the finish failed."""
-    moved: Tensor
-    careful: bool = False
-
-    @property
-    def pull(self) -> Tensor:
-        """1/λ."""
-        return self.level * self.scale / self.reach
-
-
 @dataclass(frozen=True)
-class InteriorPoint(Method[_State]):
+class InteriorPoint(Method[Path]):
     """Holds λ fixed until the resolvent's support shows, then jumps to λ → ∞ or lengthens the step."""
 
     _max_steps: ClassVar[int] = 300
@@ -62,7 +38,7 @@ class InteriorPoint(Method[_State]):
             )
         return task
 
-    def _init(self, task: Task, goal: Goal) -> _State:
+    def _init(self, task: Task, goal: Goal) -> Path:
         assert isinstance(task, TreeTask)
         anchor = widen(task.anchor)
         z = task.plans.centre(anchor)
@@ -73,7 +49,7 @@ class InteriorPoint(Method[_State]):
         scale = _scale_at(task, z)
         slack = regrets + dot(z, regrets).maximum(0.01 * scale) / (z.shape[-1] * z)
         nothing = torch.zeros_like(z, dtype=torch.bool)
-        return _State(
+        return Path(
             goal,
             z,
             slack,
@@ -88,7 +64,7 @@ class InteriorPoint(Method[_State]):
             moved=~nothing[:, :1],
         )
 
-    def _step(self, task: Task, state: _State) -> _State:
+    def _step(self, task: Task, state: Path) -> Path:
         assert isinstance(task, TreeTask)
         z, slack, pull = state.z, state.slack, state.pull
         force = torch.addcmul(state.losses, pull, z - task.anchor)
@@ -106,7 +82,7 @@ class InteriorPoint(Method[_State]):
             moved=step.moved,
         )
 
-    def _review(self, task: Task, state: _State) -> tuple[_State, Progress]:
+    def _review(self, task: Task, state: Path) -> tuple[Path, Progress]:
         assert isinstance(task, TreeTask)
         z, goal, anchor, step_length = state.z, state.goal, widen(task.anchor), 1 / state.pull
         support = state.survival > 0.5
@@ -148,7 +124,7 @@ def _scale_at(game: TreeTask, z: Tensor) -> Tensor:
     return scale.where(scale > 0, 1.0)
 
 
-def _read_signs(state: _State, support: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _read_signs(state: Path, support: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Whether the finish is worth a try; the resolvent has no more to show; and it will do as it is.
 
     Where equilibria are many, some entries and slacks of the resolvent are of order 1/λ. They part from those
@@ -169,6 +145,6 @@ def _read_signs(state: _State, support: Tensor) -> tuple[Tensor, Tensor, Tensor]
     return final | (new & clear), solved, final
 
 
-def _lengthened(game: TreeTask, state: _State) -> _State:
+def _lengthened(game: TreeTask, state: Path) -> Path:
     z, slack = state.fork.chunk(2, -1)
     return state._replace(z=z, slack=slack, losses=game.losses(z), level=0.01 * state.level)
