@@ -12,6 +12,8 @@ from torchpp._driver.records import Solution
 from torchpp._problems.task import Problem
 
 _MOST_PAIRS = 2**22
+# A checkpoint belongs to one problem, and a layer solves a new one with each call.
+_NOT_PASSED_ON = ("problem", "start", "checkpoint")
 
 
 class _Memory(NamedTuple):
@@ -49,7 +51,7 @@ class EquilibriumLayer(nn.Module):
             )
         if not isinstance(warm_start, bool):
             raise TypeError(f"warm_start must be True or False, not {warm_start!r}.")
-        known = [name for name in inspect.signature(solve).parameters if name not in ("problem", "start")]
+        known = [name for name in inspect.signature(solve).parameters if name not in _NOT_PASSED_ON]
         for name in options:
             if name == "anchor":
                 raise TypeError("Pass the anchor with each call, as in layer(context, anchor).")

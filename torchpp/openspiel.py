@@ -1,4 +1,4 @@
-"""Games from OpenSpiel, and policies for it. Needs the extra: `pip install "torchpp[openspiel]"`."""
+"""Games from OpenSpiel, and policies for it. Needs the `openspiel` extra."""
 
 import math
 import random
@@ -85,7 +85,9 @@ def _pyspiel() -> Any:
     try:
         return import_module("pyspiel")
     except ImportError as error:
-        raise ImportError('torchpp.openspiel needs OpenSpiel: pip install "torchpp[openspiel]"') from error
+        raise ImportError(
+            "torchpp.openspiel needs OpenSpiel. Install it with: pip install open_spiel"
+        ) from error
 
 
 def _too_large(name: str) -> ValueError:

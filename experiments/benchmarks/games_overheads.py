@@ -99,7 +99,10 @@ def compile_gain(device: str) -> str:
     runs = [partial(run, method=PrimalDual(compile=flag)) for flag in (False, True)]
     first = seconds(runs[1])
     plain, compiled = alternate(*runs, rounds=3)
-    return f"1000×1000, PrimalDual: {plain:.2f} s plain, {compiled:.2f} s compiled, {first - compiled:.0f} s to compile."
+    return (
+        f"1000×1000, PrimalDual: {plain:.2f} s plain, {compiled:.2f} s compiled, "
+        f"{first - compiled:.0f} s to compile."
+    )
 
 
 def main() -> None:

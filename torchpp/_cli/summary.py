@@ -49,7 +49,10 @@ def summarise(answer: Answer, options: Namespace) -> list[str]:
         facts.append(("", solution.message))
     distance = torch.linalg.vector_norm(solution.point - solution.anchor, dim=-1)
     if batch:
-        details = ["", *_games(solution, distance)]
+        details = [
+            "",
+            *_games(solution, distance if options.select == "nearest" and not _sought(options) else None),
+        ]
     else:
         bound = f"no equilibrium is nearer than {solution.distance_bound:.6g}"
         facts += [
@@ -57,7 +60,8 @@ def summarise(answer: Answer, options: Namespace) -> list[str]:
             ("Gap", f"{solution.gap:.2g}"),
         ]
         if not _sought(options):
-            facts.append(("Distance", f"{distance:.6g} from the anchor; {bound}"))
+            proof = f"; {bound}" * (options.select == "nearest")
+            facts.append(("Distance", f"{distance:.6g} from the anchor{proof}"))
         details = []
         for i, (side, strategy) in enumerate(zip(("Row", "Column"), solution.strategies, strict=True)):
             if answer.behaviour is None:
@@ -156,14 +160,15 @@ def _actions(player: str, strategy: Tensor, names: Sequence[str]) -> list[str]:
     return lines
 
 
-def _games(solution: torchpp.Solution, distance: Tensor) -> list[str]:
+def _games(solution: torchpp.Solution, distance: Tensor | None) -> list[str]:
     """A line for each game of a batch. Those that failed come first, so that none hides in the rest."""
     statuses = status_names(solution)
     order = solution.converged.int().argsort(stable=True).tolist()
-    rows = [["Game", "Status", "Value", "Gap", "Distance", "Bound", "Rows played", "Columns played"]]
+    nearness = {} if distance is None else {"Distance": distance, "Bound": solution.distance_bound}
+    rows = [["Game", "Status", "Value", "Gap", *nearness, "Rows played", "Columns played"]]
     for game in order[:_MOST_GAMES]:
         value = format_value(solution.value[game], solution.scale[game])
-        distances = [f"{each[game]:.4g}" for each in (distance, solution.distance_bound)]
+        distances = [f"{each[game]:.4g}" for each in nearness.values()]
         played = [_likeliest(strategy[game]) for strategy in solution.strategies]
         rows.append([str(game), statuses[game], value, f"{solution.gap[game]:.2g}", *distances, *played])
     rest = len(order) - _MOST_GAMES

@@ -49,6 +49,10 @@ class Run:
                 f"problem must be a MatrixGame, a TreeGame, a Game or an Inclusion, "
                 f"not {type(problem).__name__}. For a table of payoffs pass MatrixGame(payoffs)."
             )
+        if isinstance(anchor, Solution):
+            raise TypeError(
+                "anchor must be a point. Pass solution.point, or start=solution for a warm start."
+            )
         if not (method is None or isinstance(method, Method)):
             raise TypeError(
                 f"method must be None or an instance such as torchpp.methods.Tseng(), not {method!r}."

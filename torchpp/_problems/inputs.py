@@ -34,7 +34,11 @@ def require_finite(tensor: Tensor, name: str) -> None:
     if tensor.is_meta or tensor.numel() == 0 or torch.stack(tensor.aminmax()).isfinite().all():
         return
     cell = (~tensor.isfinite()).nonzero()[0].tolist()
-    raise ValueError(f"{name}{cell} is {tensor[tuple(cell)].item()}: every entry must be finite.")
+    entry = tensor[tuple(cell)].item()
+    advice = f" To forbid an action use {math.copysign(1e9, entry):.0e}." * (
+        name == "payoffs" and math.isinf(entry)
+    )
+    raise ValueError(f"{name}{cell} is {entry}: every entry must be finite.{advice}")
 
 
 def solving_dtype(dtype: torch.dtype) -> torch.dtype:

@@ -110,7 +110,8 @@ class SmoothTask(Task):
             Triple(y, v, epsilon.to(dtype)),
             error=norm(widen(v)).maximum(epsilon),
             scale=self.scale(),
-            rounding=(eps * (size + t)).square() / t,
+            # A masked action inflates the size at a point that plays it.
+            rounding=(eps * (size.minimum(1e4 * game.table.extent.unit) + t)).square() / t,
             distance_bound=(norm(z - self.anchor) - radius).nan_to_num(0.0).clamp(min=0),
             value=game.sign * (dot(game.split(z)[1], game.split(losses)[1]) + game.table.extent.offset),
             gap=gap,

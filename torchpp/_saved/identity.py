@@ -12,6 +12,8 @@ from torchpp._problems.task import Problem, Task
 
 _SCHEDULES = ("alpha", "beta", "step_length")
 _WITHOUT_EFFECT = ("compile",)
+_GAME_PARTS = {"points": "the temperature", "forces": "row_minimizes"}
+"""All that can differ between games with the same payoffs."""
 
 
 def identify(problem: Problem, run: Run, *, method_given: bool) -> dict[str, Any]:
@@ -45,9 +47,9 @@ def difference(old: dict[str, Any], new: dict[str, Any]) -> str | None:
     eps = torch.finfo(new["anchor"].dtype).eps
     for name, part in (("points", "the set or proximal term"), ("forces", "the operator")):
         if not _close(old["probes"][name], new["probes"][name], eps**0.7):
-            return f"it is for another problem: {part} differs"
+            return f"it is for another problem: {_GAME_PARTS[name] if new['payoffs'] else part} differs"
     if not _close(old["anchor"], new["anchor"], 8 * eps):
-        return "it is for another anchor"
+        return "it is for another anchor (by default, that of a module player is its present parameters)"
     # The default method may change with the release.
     chosen = old["method_given"] or new["method_given"]
     if chosen and (old["method"], old["settings"]) != (new["method"], new["settings"]):

@@ -163,7 +163,12 @@ def _close_period(
 
     moves = x.point - old.x.iterate, y.point - old.y.iterate
     coupling = dot(moves[0], rows - gain)
+    lengths = x.step.sqrt() * y.step.sqrt()
     x, y, epoch = restart_if_due(x, y, moves, coupling, new.epoch, new.steps, force=relax.unsqueeze(-1))
+    # The pull was set from the norm. If that has proved larger, a pull as weak would take long to act.
+    growth = (lengths / (x.step.sqrt() * y.step.sqrt())).amax(-2, keepdim=True)
+    growth = growth.where(growth > 1.001, 1.0)
+    x, y = x._replace(pull=x.pull * growth), y._replace(pull=y.pull * growth)
     movement = norm(torch.cat(moves, -1).flatten(1))
     stalls = (new.stalls + 1).where((movement <= 4 * eps * norm(point)) & ~relax, 0.0)
     return new._replace(x=x, y=y, epoch=epoch, losses=losses, promising=promising, stalls=stalls)

@@ -19,6 +19,11 @@ def _nonexpansive(weight: Tensor) -> Tensor:
     return weight * sums.clamp(min=torch.finfo(weight.dtype).eps).rsqrt()
 
 
+def _nearly_orthogonal(weight: Tensor) -> Tensor:
+    """An exactly orthogonal matrix would sit on the kink of |MᵀM|, where rounding decides the gradient."""
+    return nn.init.orthogonal_(weight).add_(torch.randn_like(weight), alpha=0.01 / max(weight.shape) ** 0.5)
+
+
 class MonotoneNetwork(Learned):
     """A `MonotoneLinear` map plus Vᵀ(u + N(u)), where u = Vz and N is a tanh network.
 
@@ -50,7 +55,7 @@ class MonotoneNetwork(Learned):
         # There is no QR in half precision.
         wide = torch.promote_types(like.dtype, torch.float32)
         self.links = nn.ParameterList(
-            nn.Parameter(nn.init.orthogonal_(like.new_empty(after, before, dtype=wide)).to(like.dtype))
+            nn.Parameter(_nearly_orthogonal(like.new_empty(after, before, dtype=wide)).to(like.dtype))
             for before, after in zip(widths, [*widths[1:], widths[0]], strict=True)
         )
 

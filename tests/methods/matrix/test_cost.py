@@ -188,3 +188,11 @@ def test_the_step_compiles_as_one_graph_and_gives_the_same_answer(monkeypatch):
 def test_other_problems_are_refused(method):
     with pytest.raises(ValueError, match="only zero-sum games"):
         solve(torchpp.Inclusion(lambda z: z), torch.ones(2), method=method)
+
+
+def test_the_first_order_method_recovers_from_too_small_a_norm():
+    # All but one action of each player are dominated, so the norm is first estimated on next to nothing.
+    payoffs = uniform(5, 4, seed=2)[[0, 1, 2, 0, 1]][:, [0, 1, 2, 3, 3]]
+    assert solve(
+        MatrixGame(payoffs), uniform(2, 10), method=methods.PrimalDual(), max_steps=3000
+    ).converged.all()

@@ -57,7 +57,9 @@ class Newton(Method[State]):
         damping = 0.05 * slope
         if task.start is not None:
             damping = damping.minimum(length(point.v) / length(point.y).clamp(min=1))
-        path = Path.begin(damping.maximum(1e-6 * slope) if goal.nearest else zero)
+        # The path must begin where rounding still leaves the direction of a cut sharp.
+        sharp = (1e3 * task.rounding(length(point.y)) / length(point.y - task.anchor)).nan_to_num(0.0, 0.0)
+        path = Path.begin(damping.maximum(sharp.clamp(1e-6 * slope, 0.05 * slope)) if goal.nearest else zero)
         size = length(pulled(task, goal, path, point))
         proximal = Proximal.around(point, damping.maximum(path.least_damping), size, size)
         direction = Direction(torch.zeros_like(u), gamma, size, zero)

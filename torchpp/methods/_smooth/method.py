@@ -15,7 +15,7 @@ from torchpp._problems.task import Claim, Task, Triple
 from torchpp._status import Status
 from torchpp.methods._base import Goal, Method, Progress
 from torchpp.methods._smooth.limit import find_limit
-from torchpp.methods._smooth.path import Path, advance, aim, open_path
+from torchpp.methods._smooth.path import Path, advance, aim, open_path, unmasked_mixture
 from torchpp.methods._smooth.system import DENSE_ENTRIES, with_entries
 
 _COOLING = 0.3
@@ -57,11 +57,12 @@ class LogitPath(Method[Path]):
         if isinstance(task, SmoothTask):
             return open_path(task.game, goal, task.start, task.temperature)
         game, start = _game(task), task.start
-        extent = game.table.extent
+        unit = game.table.extent.unit
+        coldest = 0.1 * unit.where(unit > 0, 1.0)
         if start is not None:
             # Another equilibrium may lack actions that the answer plays.
-            start = (game.project(start) + game.uniform(~extent.hopeless)) / 2
-        return open_path(game, goal, start, 0.1 * extent.unit.where(extent.unit > 0, 1.0))
+            start = (game.project(start) + unmasked_mixture(game, coldest)) / 2
+        return open_path(game, goal, start, coldest)
 
     def _plan(self, task: Task, state: Path) -> Path:
         t = state.temperature

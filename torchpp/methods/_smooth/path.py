@@ -37,9 +37,16 @@ class Path(NamedTuple):
         return self.residual.abs().amax(-1, keepdim=True) <= share * self.temperature
 
 
+def unmasked_mixture(game: MatrixTask, t: Tensor) -> Tensor:
+    """Even strategies without the masked actions, from whose payoffs the path would take long to cool."""
+    allowed = ~game.table.extent.hopeless
+    regrets = game.regrets(game.losses(game.uniform(allowed)).masked_fill(~allowed, torch.inf))
+    return game.uniform(regrets <= 1e4 * game.table.extent.unit.maximum(t))
+
+
 def open_path(game: MatrixTask, goal: Goal, start: Tensor | None, coldest: Tensor) -> Path:
     """Begin at the temperature at which the first point is roughly an equilibrium."""
-    z = game.uniform(~game.table.extent.hopeless) if start is None else game.claim_at(start).triple.y
+    z = unmasked_mixture(game, coldest) if start is None else game.claim_at(start).triple.y
     losses = game.losses(z)
     t = coldest.maximum(coldest * divergence(z, normalise(game, -game.regrets(losses) / coldest)))
     residual, logits = imbalance(game, z.log().clamp(min=2 * NEGLIGIBLE), losses, t)
