@@ -98,5 +98,5 @@ def test_wrong_arguments_say_what_is_needed(pyspiel):
 
 def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "pyspiel", None)
-    with pytest.raises(ImportError, match=r"torchpp\[openspiel\]"):
+    with pytest.raises(ImportError, match="pip install open_spiel"):
         from_game(None)

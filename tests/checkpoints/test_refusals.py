@@ -38,7 +38,7 @@ def assert_refused(path, cause, problem, **options):
         (MatrixGame(NUDGED), {}, "the payoffs differ"),
         (MatrixGame(A[:5]), {}, r"shape \(13,\), not \(12,\)"),
         (MatrixGame(A.float()), {}, "in float64, not float32"),
-        (MatrixGame(A, row_minimizes=True), {}, "the operator differs"),
+        (MatrixGame(A, row_minimizes=True), {}, "row_minimizes differs"),
         (MatrixGame(A, temperature=0.1), {}, "another problem"),
         (MatrixGame(A), {"anchor": payoffs(13)}, "another anchor"),
         (MatrixGame(A), {"select": "any"}, 'select="nearest", not "any"'),
