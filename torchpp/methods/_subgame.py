@@ -77,7 +77,7 @@ def around(game: MatrixTask, z: Tensor, last: Subgame | None) -> Subgame:
     wanted = (z > 0) | (excess < 0)
     if last is not None:
         wanted = wanted.scatter(-1, last.actions, True)
-    # A rougher point needs a wider margin. The mean error, unlike the gap, forgives a few new actions.
+    # A rougher point needs a wider margin.
     error = game.residual(z, losses).abs() * game.uniform(wanted)
     errors = [part.sum(-1) for part in game.split(error)]
     slacks = [part.nanmedian(-1).values for part in game.split(excess.masked_fill(wanted, torch.nan))]

@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from torchpp._batch import choose, dot, norm, widen
+from torchpp._batch import choose, dot, widen
 from torchpp._problems.matrix_task import MatrixTask
 from torchpp._problems.tables.dense import DenseTable
 from torchpp._problems.task import Claim, Task
@@ -59,9 +59,9 @@ class WorkingSet(Method[_State]):
     def _init(self, task: Task, goal: Goal) -> _State:
         game = matrix_game(task, self)
         if game.start is not None:
-            start, even = game.project(widen(game.start)), game.uniform(~game.table.extent.hopeless)
-            errors = [norm(game.residual(z, game.losses(z))) for z in (start, even)]
-            if (errors[0] < 0.15 * errors[1]).all():
+            start = game.project(widen(game.start))
+            # One tempting new action can move the support far, so judge the start by its gap.
+            if (dot(start, game.regrets(game.losses(start))) <= 4 * _CLOSE * game.table.extent.unit).all():
                 return _State(goal, _open_round(game, goal, start, None))
         return _State(goal, _SCOUT._init(game, goal._replace(nearest=False)))
 

@@ -78,13 +78,20 @@ def test_a_loose_tolerance_needs_no_factorisation(factored):
     assert not factored
 
 
-def test_a_warm_start_skips_the_first_order_stage():
+def test_a_close_start_skips_the_first_order_stage():
+    payoffs = uniform(500, 500)
+    changed = MatrixGame(payoffs + 1e-3 * uniform(500, 500, seed=1))
+    warm, cold = solve(changed, start=solve(MatrixGame(payoffs))), solve(changed)
+    np.testing.assert_allclose(warm.point, cold.point, atol=1e-9)
+    assert warm.steps < 20 < 100 < cold.steps
+
+
+def test_a_start_from_before_the_game_grew_needs_one_round(factored):
     payoffs = uniform(501, 501)
-    earlier = solve(MatrixGame(payoffs[:500, :500]))
-    for changed in payoffs, payoffs[:500, :500] + 1e-3 * uniform(500, 500, seed=1):
-        warm, cold = solve(MatrixGame(changed), start=earlier), solve(MatrixGame(changed))
-        np.testing.assert_allclose(warm.point, cold.point, atol=1e-9)
-        assert warm.steps < 40 < cold.steps
+    earlier, cold = solve(MatrixGame(payoffs[:500, :500])), solve(MatrixGame(payoffs))
+    factored.clear()
+    np.testing.assert_allclose(solve(MatrixGame(payoffs), start=earlier).point, cold.point, atol=1e-9)
+    assert len(set(factored)) == 1
 
 
 def test_a_small_game_that_keeps_its_support_needs_no_factorisation(factored):
