@@ -8,7 +8,7 @@ from torch import Tensor
 from torchpp._batch import norm, pick, put, take
 from torchpp._driver.audit import Faults
 from torchpp._driver.records import Report, Solution
-from torchpp._driver.stopping import Stopping
+from torchpp._driver.stopping import Grade, Stopping
 from torchpp._problems.task import Certificate, Task
 from torchpp._status import Status
 from torchpp.methods._base import Progress
@@ -47,7 +47,7 @@ class Ledger:
         trace = _Trace(opening, y, y * torch.nan, y * torch.nan, unknown, running < 0)
         trace = trace._replace(step_length=unknown.to(y.dtype))
         self._entries = Entry(
-            self._settle(opening, guessed, task.anchor, running, None, faults), opening, guessed, trace
+            self._settle(self._grade(opening, guessed), running, None, faults), opening, guessed, trace
         )
 
     @property
@@ -58,17 +58,16 @@ class Ledger:
     def best(self) -> Certificate:
         return self._entries.best
 
+    def _grade(self, best: Certificate, guessed: Tensor) -> Grade:
+        return self._stopping.grade(best, best.distance_bound, self._task.anchor, guessed)
+
+    @staticmethod
     def _settle(
-        self,
-        best: Certificate,
-        guessed: Tensor,
-        anchor: Tensor,
-        ending: Tensor,
-        wait: Tensor | None = None,
-        faults: Faults | None = None,
+        grade: Grade, ending: Tensor, wait: Tensor | None = None, faults: Faults | None = None
     ) -> Tensor:
-        """The status that the certificate earns, or else `ending`."""
-        grade = self._stopping.grade(best, best.distance_bound, anchor, guessed)
+        """The status that the grade earns, or else `ending`."""
+        if faults is None and not grade.at_rounding.any():
+            return ending
         over = ending != Status.RUNNING
         done = grade.at_rounding & grade.near & (grade.solved | (ending != Status.DIVERGED))
         if wait is not None:
@@ -88,16 +87,17 @@ class Ledger:
         """Enter a check of the elements at `index`."""
         everyone = len(index) == len(self.status)
         old = self._entries if everyone else take(self._entries, index)
-        anchor = self._task.anchor[index]
+        anchor = self._task.anchor if everyone else self._task.anchor[index]
         proof = pick(certificate.distance_bound > old.best.distance_bound, certificate, old.best)
         bound = proof.distance_bound
         if progress.cuts_hold is not None:
             bound = bound.where(progress.cuts_hold, 0.0)
         if faults is not None:
             bound = bound.masked_fill(faults.any(), 0)
-        new_rank = self._stopping.grade(certificate, bound, anchor).rank
+        grade = self._stopping.grade(certificate, bound, anchor)
+        old_grade = self._stopping.grade(old.best, bound, anchor, old.guessed)
         finite = certificate.error.isfinite()
-        better = finite & (new_rank <= self._stopping.grade(old.best, bound, anchor, old.guessed).rank)
+        better = finite & (grade.rank <= old_grade.rank)
         best, guessed = pick(better, certificate, old.best), old.guessed & ~better
         best = best._replace(
             distance_bound=bound, witness=(proof if best.shortfall is None else best).witness
@@ -110,7 +110,7 @@ class Ledger:
             progress.step_length.to(anchor.dtype),
             progress.accepted,
         )
-        status = self._settle(best, guessed, anchor, progress.status, progress.provisional, faults)
+        status = self._settle(pick(better, grade, old_grade), progress.status, progress.provisional, faults)
         new = Entry(status, best, guessed, trace)
         new = pick(old.status == Status.RUNNING, new, old)
         self._entries = new if everyone else put(self._entries, index, new)
@@ -119,7 +119,7 @@ class Ledger:
         """End the elements that are still running."""
         self._before_end = self.memory()
         settled = self._settle(
-            self.best, self._entries.guessed, self._task.anchor, torch.full_like(self.status, reason)
+            self._grade(self.best, self._entries.guessed), torch.full_like(self.status, reason)
         )
         self._entries = self._entries._replace(
             status=settled.where(self.status == Status.RUNNING, self.status)

@@ -3,7 +3,7 @@
 import time
 import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -79,7 +79,8 @@ class Run:
         goal = Goal(stopping.nearest, stopping.relative(opening.scale, task.anchor.dtype), stopping.atol)
         self._part = self.method._prepare(task, goal)
         self._index = torch.arange(len(task.anchor), device=task.anchor.device)
-        self._state = self.method._init(self._part, goal)
+        with self._quickly():
+            self._state = self.method._init(self._part, goal)
         self._apply_limits()
 
     def checks(self, every_step: bool = False, watched: bool = True) -> Iterator[None]:
@@ -88,8 +89,13 @@ class Run:
         while self._running():
             # Checks are dense at first, so that a short solve stops promptly and has a curve to show.
             block = 1 if every_step else min(1 + self.steps // 10, self.method._max_block)
-            self._advance(min(block, self.max_steps - self.steps), every_step, watched)
+            with _plain_arithmetic(), self._quickly():
+                self._advance(min(block, self.max_steps - self.steps), every_step, watched)
             yield
+
+    def _quickly(self) -> AbstractContextManager[object]:
+        """Inference mode takes about a fifth off each small PyTorch call."""
+        return torch.inference_mode() if self.method._self_contained else nullcontext()
 
     def _running(self) -> bool:
         return bool((self._ledger.status == Status.RUNNING).any())
@@ -102,7 +108,6 @@ class Run:
         # Each rank has its own clock, and all must stop at the same step.
         return late if self._ranks is None else self._ranks.any(late)
 
-    @_plain_arithmetic()
     def _advance(self, block: int, every_step: bool, watched: bool) -> None:
         self._drop_finished()
         running = self._ledger.status[self._index] == Status.RUNNING

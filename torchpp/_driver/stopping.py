@@ -21,6 +21,7 @@ class Grade(NamedTuple):
     at_rounding: Tensor
     """Solved, or as near to it as rounding lets the certificate show."""
     near: Tensor
+    """Meaningful only where `at_rounding`."""
     rank: Tensor
     """Lower is better: first by the error, and among solutions by nearness."""
 
@@ -78,6 +79,8 @@ class Stopping:
         error, scale, point = certificate.error, certificate.scale, certificate.triple.y
         solved = error <= self.bound(certificate)
         at_rounding = solved | (error <= certificate.rounding)
+        if not at_rounding.any():
+            return Grade(solved, at_rounding, at_rounding, error.nan_to_num(torch.inf, torch.inf))
         excess = torch.zeros_like(error)
         if certificate.shortfall is not None:
             tol = self.relative(scale, anchor.dtype).clamp(min=1e2 * torch.finfo(anchor.dtype).eps)

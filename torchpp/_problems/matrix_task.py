@@ -24,11 +24,13 @@ class MatrixTask(Task):
     centred: bool = False
 
     def split(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        n = self.table.shape[0]
-        return z[..., :n], z[..., n:]
+        x, y = z.split_with_sizes(self.table.shape, -1)
+        return x, y
 
     def strategies(self, point: Tensor) -> tuple[Tensor, ...]:
-        return self.split(point)
+        # Unlike the parts of a split, slices may be changed in place under autograd.
+        n = self.table.shape[0]
+        return point[..., :n], point[..., n:]
 
     def subset(self, index: Tensor) -> Self:
         start = None if self.start is None else self.start[index]
@@ -73,6 +75,11 @@ class MatrixTask(Task):
         """Each entry replaced by the sum over its player."""
         return torch.cat([part.sum(-1, keepdim=True).expand_as(part) for part in self.split(z)], -1)
 
+    def even(self) -> Tensor:
+        """The uniform strategies."""
+        like = self.table.extent.unit
+        return torch.cat([like.new_full((len(like), size), 1 / size) for size in self.table.shape], -1)
+
     def uniform(self, allowed: Tensor) -> Tensor:
         """Each player's even mixture of the allowed actions."""
         weights = widen(allowed)
@@ -94,12 +101,15 @@ class MatrixTask(Task):
         level = losses - self.totals(losses * z)
         return level.where(z > 0, level.clamp(max=0))
 
-    def claim_at(self, z: Tensor) -> Claim:
+    def as_strategies(self, z: Tensor) -> Tensor:
+        """The projection of a user's point, in the widest dtype."""
         z = widen(z)
         # Projecting a strategy that is right but for rounding would spread dust over its unplayed actions.
-        total = self.totals(z)
-        inside = (z >= 0) & ((total - 1).abs() <= 8 * torch.finfo(self.anchor.dtype).eps)
-        y = torch.where(inside.all(-1, keepdim=True), z, self.project(z))
+        inside = (z >= 0) & ((self.totals(z) - 1).abs() <= 8 * torch.finfo(self.anchor.dtype).eps)
+        return z if inside.all() else torch.where(inside.all(-1, keepdim=True), z, self.project(z))
+
+    def claim_at(self, z: Tensor) -> Claim:
+        y = self.as_strategies(z)
         return Claim(Triple.exact(y, self.residual(y, self.losses(y))))
 
     def certify(self, claim: Claim) -> Certificate:

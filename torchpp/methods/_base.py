@@ -59,6 +59,8 @@ class Method(ABC, Generic[State]):
     """The most steps in a block."""
     _max_quiet: ClassVar[int] = 1_000_000
     """The most blocks between two checks."""
+    _self_contained: ClassVar[bool] = False
+    """Whether it calls none of the user's code after `_prepare`, and so may run in inference mode."""
 
     def _prepare(self, task: Task, goal: Goal) -> Task:
         """Refuse a problem that the method does not fit, or return the form of it to work on."""

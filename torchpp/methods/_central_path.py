@@ -33,8 +33,6 @@ class Path(NamedTuple):
     """The last support on which the finish failed."""
     moved: Tensor
     careful: bool = False
-    guessed: bool = False
-    """The support is a guess, which is to be checked before any Newton step."""
 
     @property
     def pull(self) -> Tensor:
@@ -64,9 +62,10 @@ def scale_at(game: MatrixTask, z: Tensor, losses: Tensor) -> Tensor:
     return scale.where(scale > 0, 1.0)
 
 
-def open_path(game: MatrixTask, goal: Goal) -> Path:
+def open_path(game: MatrixTask, goal: Goal, reached: tuple[Tensor, Tensor] | None = None) -> Path:
+    """`reached` is a z with its slack, from steps that have been taken already."""
     anchor = widen(game.anchor)
-    z = game.uniform(torch.ones_like(anchor))
+    z = game.even()
     losses = game.losses(z)
     regrets, unit = game.regrets(losses), game.table.extent.unit
     slack = regrets + dot(z, regrets).maximum(0.01 * unit.where(unit > 0, 1.0))
@@ -85,11 +84,13 @@ def open_path(game: MatrixTask, goal: Goal) -> Path:
         tried=nothing,
         moved=~nothing[:, :1],
     )
-    return cold if game.start is None else _warm(game, cold, game.project(widen(game.start)))
+    if reached is None and game.start is not None:
+        reached = _centred_near(game, game.as_strategies(game.start))
+    return cold if reached is None else _warm(game, cold, *reached)
 
 
-def _warm(game: MatrixTask, cold: Path, start: Tensor) -> Path:
-    """The centred point nearest `start`, as far inside as `start` is from equilibrium."""
+def _centred_near(game: MatrixTask, start: Tensor) -> tuple[Tensor, Tensor]:
+    """A z and its slack, as far inside as `start` is from equilibrium."""
     losses = game.losses(start)
     scale = scale_at(game, start, losses)
     excess = losses - game.totals(losses * start)
@@ -102,7 +103,13 @@ def _warm(game: MatrixTask, cold: Path, start: Tensor) -> Path:
     larger = (lead.abs() + torch.hypot(lead, (4 * ratio * product).sqrt())) / 2
     z = torch.where(lead > 0, larger / ratio, product / larger)
     z = z / game.totals(z)
-    warm = cold._replace(z=z, slack=product / z, losses=game.losses(z), scale=scale, previous=z)
+    return z, product / z
+
+
+def _warm(game: MatrixTask, cold: Path, z: Tensor, slack: Tensor) -> Path:
+    losses = game.losses(z)
+    scale = scale_at(game, z, losses)
+    warm = cold._replace(z=z, slack=slack, losses=losses, scale=scale, previous=z)
     early = dot(z, warm.slack) > SELECTING * scale
     warm = warm._replace(fork=torch.cat([z, warm.slack], -1).where(early, cold.fork))
     return choose(dot(z, warm.slack) < 0.1 * dot(cold.z, cold.slack), warm, cold)
@@ -115,8 +122,6 @@ def read_signs(game: MatrixTask, path: Path) -> Signs:
     those that vanish only when ε is far below 1/λ², which `blur` measures.
     """
     support = path.survival > 0.5
-    if path.guessed:
-        return Signs(support, path.moved, ~path.moved, ~path.moved, path.moved)
     error = dot(path.z, path.slack) / path.scale
     clear = ((path.survival - 0.5).abs_().amin(-1, keepdim=True) > 0.3) & (error < 1e-3)
     new = (support != path.tried).any(-1, keepdim=True)

@@ -13,25 +13,33 @@ from torchpp._problems.tables.dense import CopiedTable
 from torchpp._problems.task import Claim, Task, Triple
 from torchpp._status import Status
 from torchpp.methods._base import Goal, Method, Progress
-from torchpp.methods._central_path import SELECTING, Path, Signs, next_level, open_path, read_signs, scale_at
+from torchpp.methods._central_path import EXPLORING, SELECTING, Path, Signs, next_level, read_signs, scale_at
 from torchpp.methods._mehrotra import mehrotra_step
 from torchpp.methods._newton_system import NewtonSystem
-from torchpp.methods._pivoting import guess_support, suits_pivoting
 from torchpp.methods._relative_error import passes_relative_test
+from torchpp.methods._shortcut import (
+    Shortcut,
+    is_ripe,
+    open_shortcut,
+    path_after,
+    review_shortcut,
+    shortcut_step,
+)
 from torchpp.methods._support import Finish, Guess, finish_on_support
 
 
 @dataclass(frozen=True)
-class InteriorPoint(Method[Path]):
+class InteriorPoint(Method[Shortcut | Path]):
     """The default for small matrix games and for batches.
 
-    It follows the central path towards the resolvent J_λ(x₀) for a long step λ. Once the support shows, it
-    jumps to the limit λ → ∞, which is the nearest equilibrium, and checks it. It works on a float64 copy
-    of the payoffs.
+    A few steps in float32 and a few pivots find an equilibrium that is the only one. Otherwise it follows the
+    central path towards the resolvent J_λ(x₀) for a long step λ. Once the support shows, it jumps to the
+    limit λ → ∞, which is the nearest equilibrium, and checks it. It works on a float64 copy of the payoffs.
     """
 
     _max_steps: ClassVar[int] = 200
     _max_block: ClassVar[int] = 1
+    _self_contained: ClassVar[bool] = True
 
     def _prepare(self, task: Task, goal: Goal) -> Task:
         game = matrix_game(task, self)
@@ -39,24 +47,18 @@ class InteriorPoint(Method[Path]):
             return game
         return replace(game, table=CopiedTable(game.table.entries(), game.table.extent, game.anchor.dtype))
 
-    @torch.inference_mode()
-    def _init(self, task: Task, goal: Goal) -> Path:
-        game = matrix_game(task, self)
-        path = open_path(game, goal)
-        if task.anchor.is_meta:
-            return path
-        if suits_pivoting(game):
-            return path._replace(survival=widen(guess_support(game)), guessed=True)
-        # After a small change of the payoffs, a small game often keeps its support.
-        if game.start is not None and max(game.table.shape) <= 200:
-            return path._replace(survival=widen(game.start > 0), guessed=True)
-        return path
+    def _init(self, task: Task, goal: Goal) -> Shortcut | Path:
+        return open_shortcut(matrix_game(task, self), goal)
 
-    @torch.inference_mode()
-    def _step(self, task: Task, state: Path) -> Path:
-        if state.guessed:
+    def _plan(self, task: Task, state: Shortcut | Path) -> Shortcut | Path:
+        if isinstance(state, Path) or not state.spent:
             return state
+        return path_after(matrix_game(task, self), state)
+
+    def _step(self, task: Task, state: Shortcut | Path) -> Shortcut | Path:
         game = matrix_game(task, self)
+        if isinstance(state, Shortcut):
+            return shortcut_step(game, state)
         z, slack, pull = state.z, state.slack, state.pull
         force = torch.addcmul(state.losses, pull, z - task.anchor)
         factor = partial(NewtonSystem, game.table.entries(), careful=state.careful)
@@ -74,29 +76,25 @@ class InteriorPoint(Method[Path]):
             moved=step.moved,
         )
 
-    @torch.inference_mode()
-    def _quiet(self, task: Task, state: Path, watched: bool) -> bool:
+    def _quiet(self, task: Task, state: Shortcut | Path, watched: bool) -> bool:
+        if isinstance(state, Shortcut):
+            return not (watched or is_ripe(state))
         return not (watched or read_signs(matrix_game(task, self), state).due.any())
 
-    @torch.inference_mode()
-    def _review(self, task: Task, state: Path) -> tuple[Path, Progress]:
+    def _review(self, task: Task, state: Shortcut | Path) -> tuple[Shortcut | Path, Progress]:
         game = matrix_game(task, self)
-        goal, anchor, step_length = state.goal, widen(task.anchor), 1 / state.pull
+        if isinstance(state, Shortcut):
+            state, answer, previous = review_shortcut(game, state)
+            running = torch.full_like(answer.found, Status.RUNNING, dtype=torch.int64)
+            step_length = (EXPLORING * game.table.extent.unit).reciprocal_()
+            return state, _progress(game, state.goal, answer, previous, step_length, running, answer.found)
+        goal = state.goal
         signs = read_signs(game, state)
         answer, singular = _best_answer(game, state, signs)
         last = ~state.exploring & (state.level <= (1e-3 * goal.tol).clamp(min=1e-13))
-        progress = Progress(
-            Claim(answer.triple, witness=answer.witness if goal.nearest else None),
-            iterate=answer.triple.y,
-            previous=state.previous,
-            centre=anchor,
-            step_length=step_length,
-            accepted=passes_relative_test(answer.triple, anchor, step_length, 0.5),
-            status=torch.where(signs.solved & last, Status.PRECISION_LIMIT, Status.RUNNING),
-            provisional=~(answer.found | signs.final),
-        )
-        if state.guessed:
-            return state._replace(survival=torch.full_like(state.z, 0.5), guessed=False), progress
+        status = torch.where(signs.solved & last, Status.PRECISION_LIMIT, Status.RUNNING)
+        final = answer.found | signs.final
+        progress = _progress(game, goal, answer, state.previous, 1 / state.pull, status, final)
         state = state._replace(
             scale=state.scale.minimum(scale_at(game, state.z, state.losses)).where(signs.due, state.scale),
             tried=signs.support.where(signs.attempt, state.tried),
@@ -112,6 +110,28 @@ def matrix_game(task: Task, method: object) -> MatrixTask:
             f"{type(method).__name__} solves only zero-sum games. Leave out method to get one that fits."
         )
     return task
+
+
+def _progress(
+    game: MatrixTask,
+    goal: Goal,
+    answer: Finish,
+    previous: Tensor,
+    step_length: Tensor,
+    status: Tensor,
+    final: Tensor,
+) -> Progress:
+    anchor = widen(game.anchor)
+    return Progress(
+        Claim(answer.triple, witness=answer.witness if goal.nearest else None),
+        iterate=answer.triple.y,
+        previous=previous,
+        centre=anchor,
+        step_length=step_length,
+        accepted=passes_relative_test(answer.triple, anchor, step_length, 0.5),
+        status=status,
+        provisional=~final,
+    )
 
 
 def _best_answer(game: MatrixTask, path: Path, signs: Signs) -> tuple[Finish, Tensor]:

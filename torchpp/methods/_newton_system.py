@@ -30,7 +30,7 @@ class NewtonSystem:
             self._factor = torch.linalg.qr(torch.cat([self._coupling.mT, identity], -2)).Q
             self.reliable = torch.ones_like(weights[..., :1], dtype=torch.bool)
         else:
-            gram = _lower_gram(self._coupling)
+            gram = lower_product(self._coupling, self._coupling.mT)
             diagonal = gram.diagonal(dim1=-2, dim2=-1).add_(1)
             self._factor, failed = torch.linalg.cholesky_ex(gram)
             pivots = self._factor.diagonal(dim1=-2, dim2=-1).square() / diagonal
@@ -71,14 +71,14 @@ class NewtonSystem:
         return self._project(torch.cat([large, small] if self._swapped else [small, large], -1)) * self._roots
 
 
-def _lower_gram(matrix: Tensor) -> Tensor:
-    """The lower triangle of matrix @ matrixᵀ, by strips, for little over half the work."""
-    n = matrix.shape[-2]
+def lower_product(left: Tensor, right: Tensor) -> Tensor:
+    """The lower triangle of a square product, by strips, for little over half the work."""
+    n = left.shape[-2]
     strip = max(128, math.ceil(n / 8))
     if n <= 2 * strip:
-        return bmm(matrix, matrix.mT)
-    gram = matrix.new_zeros(len(matrix), n, n)
+        return bmm(left, right)
+    product = left.new_zeros(len(left), n, n)
     for first in range(0, n, strip):
         last = first + strip
-        gram[:, first:last, :last] = bmm(matrix[:, first:last], matrix[:, :last].mT)
-    return gram
+        product[:, first:last, :last] = bmm(left[:, first:last], right[..., :last])
+    return product

@@ -15,6 +15,7 @@ from torchpp.methods._base import Goal, Method, Progress
 from torchpp.methods._central_path import Path
 from torchpp.methods._interior_point import InteriorPoint, matrix_game
 from torchpp.methods._primal_dual import PERIOD, PrimalDual, PrimalDualState, point_of
+from torchpp.methods._shortcut import Shortcut
 from torchpp.methods._subgame import Subgame, around, narrowed, whole
 from torchpp.methods._support import verify
 
@@ -27,7 +28,7 @@ _ROUNDS = 3
 
 class _Round(NamedTuple):
     subgame: Subgame
-    path: Path
+    path: Shortcut | Path
     answer: Tensor
     done: Tensor
     """Where `answer` solves the subgame."""
@@ -50,12 +51,12 @@ class WorkingSet(Method[_State]):
 
     _max_steps: ClassVar[int] = 10_000
     _max_block: ClassVar[int] = 1
+    _self_contained: ClassVar[bool] = True
 
     def _prepare(self, task: Task, goal: Goal) -> Task:
         game = matrix_game(task, self)
         return (game if isinstance(game.table, DenseTable) else _NEWTON._prepare(game, goal)).recentred()
 
-    @torch.inference_mode()
     def _init(self, task: Task, goal: Goal) -> _State:
         game = matrix_game(task, self)
         if game.start is not None:
@@ -65,7 +66,6 @@ class WorkingSet(Method[_State]):
                 return _State(goal, _open_round(game, goal, start, None))
         return _State(goal, _SCOUT._init(game, goal._replace(nearest=False)))
 
-    @torch.inference_mode()
     def _plan(self, task: Task, state: _State) -> _State:
         game, (goal, stage) = matrix_game(task, self), state
         if isinstance(stage, PrimalDualState):
@@ -73,11 +73,13 @@ class WorkingSet(Method[_State]):
                 return _State(goal, _open_round(game, goal, widen(point_of(stage)), None))
         elif not stage.subgame.is_whole(game) and stage.done.all():
             return _State(goal, _open_round(game, goal, stage.answer, stage))
+        elif isinstance(stage.path, Shortcut):
+            path = _NEWTON._plan(stage.subgame.task(game, start=stage.answer), stage.path)
+            return _State(goal, stage._replace(path=path))
         elif stage.number == 1 and (narrow := narrowed(game, stage.subgame, stage.path)):
             return _State(goal, stage._replace(subgame=narrow[0], path=narrow[1]))
         return state
 
-    @torch.inference_mode()
     def _step(self, task: Task, state: _State) -> _State:
         game, (goal, stage) = matrix_game(task, self), state
         if isinstance(stage, PrimalDualState):
@@ -93,7 +95,6 @@ class WorkingSet(Method[_State]):
             stage.subgame.task(game), stage.path, watched
         )
 
-    @torch.inference_mode()
     def _review(self, task: Task, state: _State) -> tuple[_State, Progress]:
         game, (goal, stage) = matrix_game(task, self), state
         if isinstance(stage, _Round):
@@ -120,7 +121,7 @@ def _open_round(game: MatrixTask, goal: Goal, z: Tensor, last: _Round | None) ->
     number = 1 if last is None else last.number + 1
     subgame = whole(game) if number > _ROUNDS else around(game, z, None if last is None else last.subgame)
     path = _NEWTON._init(subgame.task(game, start=z), goal)
-    return _Round(subgame, path, z, torch.zeros_like(path.moved), number)
+    return _Round(subgame, path, z, torch.zeros_like(goal.tol, dtype=torch.bool), number)
 
 
 def _review_round(game: MatrixTask, goal: Goal, stage: _Round) -> tuple[_Round, Progress]:

@@ -10,7 +10,7 @@ import torchpp
 from tests import games
 from tests.reference import duality_gap
 from torchpp import MatrixGame, methods, solve
-from torchpp.methods import _interior_point, _working_set
+from torchpp.methods import _interior_point, _shortcut, _working_set
 from torchpp.methods._base import Goal
 
 
@@ -20,14 +20,21 @@ def uniform(*shape, seed=0):
 
 @pytest.fixture
 def factored(monkeypatch):
-    """The shapes of the games on which a Newton system is built."""
-    shapes, system = [], _interior_point.NewtonSystem
+    """The shapes of the games that are factored: by a sketch, a block pivot or a Newton system."""
+    shapes = []
 
-    def spy(payoffs, *arguments, **options):
-        shapes.append(tuple(payoffs.shape))
-        return system(payoffs, *arguments, **options)
+    def spy_on(module, name, payoffs_of):
+        function = getattr(module, name)
 
-    monkeypatch.setattr(_interior_point, "NewtonSystem", spy)
+        def spy(first, *arguments, **options):
+            shapes.append(tuple(payoffs_of(first).shape))
+            return function(first, *arguments, **options)
+
+        monkeypatch.setattr(module, name, spy)
+
+    spy_on(_shortcut, "sketch_step", lambda sketch: sketch.payoffs)
+    spy_on(_shortcut, "pivot_from_guess", lambda game: game.table.entries())
+    spy_on(_interior_point, "NewtonSystem", lambda payoffs: payoffs)
     return shapes
 
 
@@ -51,7 +58,7 @@ def test_the_working_set_factors_a_smaller_game_and_certifies_the_whole(factored
     payoffs = uniform(500, 500)
     solution = solve(MatrixGame(payoffs))
     assert duality_gap(payoffs, solution.point) < 1e-12
-    assert 0 < len(factored) <= 14
+    assert 0 < len(factored) <= 2
     assert max(n * m for _, n, m in factored) < 0.6 * payoffs.size
 
 
@@ -94,12 +101,12 @@ def test_a_start_from_before_the_game_grew_needs_one_round(factored):
     assert len(set(factored)) == 1
 
 
-def test_a_small_game_that_keeps_its_support_needs_no_factorisation(factored):
+def test_a_small_change_of_a_small_game_needs_one_factorisation(factored):
     payoffs = uniform(10, 10)
     earlier = solve(MatrixGame(payoffs))
     factored.clear()
     assert solve(MatrixGame(payoffs + 1e-5 * uniform(10, 10, seed=1)), start=earlier).converged
-    assert not factored
+    assert len(factored) == 1
 
 
 def test_pivoting_solves_most_of_a_batch_and_newton_the_rest(factored):
@@ -114,7 +121,7 @@ def test_pivoting_solves_most_of_a_batch_and_newton_the_rest(factored):
 
 def test_finished_elements_leave_the_batch(factored):
     rng = np.random.default_rng(0)
-    solve(MatrixGame(np.stack([np.eye(30), games.uniform(rng, 30, 30), games.badly_scaled(rng, 30, 30)])))
+    solve(MatrixGame(np.stack([np.eye(30), games.uniform(rng, 30, 30), games.low_rank(rng, 30, 30)])))
     assert (factored[0][0], factored[-1][0]) == (2, 1)
 
 
@@ -164,6 +171,16 @@ def test_a_block_of_steps_never_waits_for_the_device(method, device):
         assert reads.count == 0
         bool(torch.ones(1))
     assert reads.count == 1
+
+
+@pytest.mark.parametrize("device", ["cpu", "meta"])
+def test_nor_do_the_steps_after_the_shortcut(device):
+    method = methods.InteriorPoint()
+    task, state = prepared(method, device, nearest=True)
+    state = method._plan(task, method._step(task, state)._replace(spent=True))
+    with HostReads() as reads:
+        assert method._step(task, method._step(task, state)).slack.device.type == device
+    assert reads.count == 0
 
 
 def test_without_a_compiler_the_solve_warns_and_goes_on(monkeypatch):

@@ -50,7 +50,7 @@ class Extent(NamedTuple):
             least, most = payoffs.amin(dim), payoffs.amax(dim)
             return (least, most) if sign > 0 else (-most, -least)
 
-        return cls.of(ends(-1), ends(-2), sign * payoffs.mean(-1).mean(-1, keepdim=True))
+        return cls.of(ends(-1), ends(-2), sign * payoffs.mean((-2, -1)).unsqueeze(-1))
 
     def expand(self, batch: int) -> Self:
         return type(self)(*(field.expand(batch, -1) for field in self))

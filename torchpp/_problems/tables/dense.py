@@ -87,8 +87,9 @@ class CopiedTable(DenseTable):
         return replace(self, payoffs=self.payoffs[index], extent=take(self.extent, index))
 
     def lines(self, row: Tensor, column: Tensor) -> tuple[Tensor, Tensor]:
-        elements = _elements(row)
-        return self.payoffs[elements, row], self.payoffs[elements, :, column]
+        (size, n, m), payoffs = self.payoffs.shape, self.payoffs
+        across = payoffs.gather(-2, row.view(size, 1, 1).expand(size, 1, m)).view(size, m)
+        return across, payoffs.gather(-1, column.view(size, 1, 1).expand(size, n, 1)).view(size, n)
 
     def block(self, rows: Tensor, columns: Tensor) -> Tensor:
         return _pick(self.payoffs, rows, columns)
