@@ -6,6 +6,7 @@ The price of a first-order step, peak memory, the gain from a warm start, and th
 import argparse
 import multiprocessing
 import resource
+import statistics
 import sys
 import tempfile
 import time
@@ -13,11 +14,13 @@ import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from unittest import mock
 
 import torch
 
 import torchpp
 from torchpp import MatrixGame, solve
+from torchpp._driver.run import Run
 from torchpp.methods import PrimalDual
 
 
@@ -84,13 +87,29 @@ def warm_start(device: str) -> str:
     return "\n".join(lines)
 
 
+def over_steps(run: Callable[[], object]) -> float:
+    """A solve's time over that of its steps alone. Logs change no step, so the machine's drift cancels."""
+    take_steps, spent = Run._take_steps, []
+
+    def timed(self: Run, block: int) -> None:
+        spent.append(seconds(partial(take_steps, self, block)))
+
+    with mock.patch.object(Run, "_take_steps", timed):
+        return seconds(run) / sum(spent)
+
+
 def logging_cost(device: str) -> str:
     lines = []
-    for n, options in (2000, {}), (1000, {"method": PrimalDual(), "select": "any", "tol": 1e-6}):
+    for n, options in (3000, {}), (1000, {"method": PrimalDual(), "select": "any", "tol": 1e-6}):
         run = partial(solve, MatrixGame(uniform(n, device)), **options)
         with tempfile.TemporaryDirectory() as folder:
-            plain, logged = alternate(run, partial(run, log_dir=folder), rounds=7)
-        lines.append(f"{n}×{n}, {run().method}, {plain:.2f} s: TensorBoard adds {logged / plain - 1:.1%}.")
+            runs = run, partial(run, log_dir=folder)
+            plain, logged = alternate(*runs, rounds=7)
+            added = statistics.median(over_steps(runs[1]) / over_steps(run) - 1 for _ in range(7))
+        lines.append(
+            f"{n}×{n}, {run().method}, {plain:.2f} s: TensorBoard adds {added:.1%} against the steps' own "
+            f"time, and {logged / plain - 1:.1%} by the clock."
+        )
     return "\n".join(lines)
 
 
