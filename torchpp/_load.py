@@ -78,9 +78,7 @@ def load(
     return game
 
 
-def to_game(
-    contents: Contents, row_minimizes: bool, temperature: float | None = None
-) -> MatrixGame | TreeGame:
+def to_game(contents: Contents, row_minimizes: bool, temperature: float | None) -> MatrixGame | TreeGame:
     if not isinstance(contents, Table):
         if temperature is not None:
             raise ValueError("temperature is only for a table of payoffs, and this is a game tree.")

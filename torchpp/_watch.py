@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import torch
 
-import torchpp
+from torchpp import __version__
 from torchpp._driver.records import Report, Solution
 from torchpp._driver.run import Run
 from torchpp._monitors.progress import ProgressBar
@@ -98,12 +98,7 @@ def _open_log(
 ) -> TensorBoardLog | None:
     if watchers.log_dir is None and watchers.writer is None:
         return None
-    settings = {
-        "problem": problem,
-        **run.settings(),
-        "torchpp": torchpp.__version__,
-        "torch": torch.__version__,
-    }
+    settings = {"problem": problem, **run.settings(), "torchpp": __version__, "torch": torch.__version__}
     bookmark = None if saver is None else saver.log
     if watchers.writer is None:
         return TensorBoardLog.in_folder(watchers.log_dir or ".", settings, run.steps, bookmark)

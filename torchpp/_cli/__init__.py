@@ -32,8 +32,9 @@ def _run(argv: Sequence[str]) -> int:
     options = parse(argv)
 
     from torchpp._files import InputError
+    from torchpp._files.options import OptionError
 
     try:
         return import_module(f"{__name__}.{options.command}").run(options)
-    except InputError as error:
+    except (InputError, OptionError) as error:
         raise UsageError(str(error)) from error

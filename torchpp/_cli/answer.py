@@ -19,7 +19,7 @@ class Answer:
     """For a tree, its outline."""
     behaviour: Behaviour | None
     """For a tree, each player's probabilities by information set."""
-    ratings: tuple[Tensor, Tensor] | None = None
+    ratings: tuple[Tensor, Tensor] | None
     """For a table, Ay and Aᵀx."""
 
     def shares(self, player: int) -> list[float]:

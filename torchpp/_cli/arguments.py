@@ -28,9 +28,8 @@ def parse(argv: Sequence[str]) -> Namespace:
     options = _parser().parse_args(_attach_negative_values(argv))
     if options.command == "solve":
         _check_selection(options)
-    if options.command == "solve" and options.method not in _SHORT_STEP_METHODS:
         for name in STEP_PARAMETERS:
-            if getattr(options, name) is not None:
+            if getattr(options, name) is not None and options.method not in _SHORT_STEP_METHODS:
                 raise UsageError(
                     f"--{name} does not apply to --method {options.method}. "
                     f"Remove it, or pass --method {' or '.join(_SHORT_STEP_METHODS)}."

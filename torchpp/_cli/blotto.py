@@ -11,8 +11,6 @@ def blotto(soldiers: int, fields: int) -> tuple[list[tuple[int, ...]], Tensor]:
 
     The larger force takes a field, and the payoff is fields won minus fields lost.
     """
-    if soldiers < 0 or fields < 1:
-        raise ValueError(f"Blotto needs soldiers >= 0 and fields >= 1, not {soldiers} and {fields}.")
     # Stars and bars: choose where the dividers stand in a line of soldiers.
     places = soldiers + fields - 1
     allocations = [

@@ -11,8 +11,9 @@ from torchpp._cli.blotto import blotto
 from torchpp._cli.destinations import check_plot, choose_log_dir
 from torchpp._cli.library import solve_game
 from torchpp._cli.record import status_names
-from torchpp._cli.summary import SMALLEST_SHOWN, format_value, pointers
+from torchpp._cli.summary import format_value, pointers
 from torchpp._cli.terminal import ExitCode, columns, show
+from torchpp._files.display import SMALLEST_SHOWN
 from torchpp._monitors.plots import History, Trace, save_plot
 
 _SOLDIERS, _FIELDS = 6, 3

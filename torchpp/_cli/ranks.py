@@ -42,8 +42,5 @@ def joined(options: Namespace) -> Iterator[tuple[Ranks, torch.device]]:
 
 
 def place_rows(options: Namespace, device: torch.device) -> Problem:
-    try:
-        dtype = getattr(torch, options.dtype)
-        return split_rows(options.file, row_minimizes=options.row_minimizes, dtype=dtype).to(device)
-    except ValueError as error:
-        raise UsageError(str(error)) from error
+    dtype = getattr(torch, options.dtype)
+    return split_rows(options.file, row_minimizes=options.row_minimizes, dtype=dtype).to(device)

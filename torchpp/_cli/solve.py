@@ -11,7 +11,6 @@ from torchpp._cli.signals import Interruption
 from torchpp._cli.terminal import ExitCode, UsageError, explain, own_rank, show, show_error
 from torchpp._files import Contents, Options, Source, read_game
 from torchpp._files.anchor import Anchor, names_file, read_anchor
-from torchpp._files.options import OptionError
 from torchpp._files.outline import outline
 
 if TYPE_CHECKING:
@@ -72,10 +71,7 @@ def _check_destinations(options: Namespace) -> None:
 
 
 def _open(options: Namespace) -> Source:
-    try:
-        reading = Options(**{field.name: getattr(options, field.name) for field in fields(Options)})
-    except OptionError as error:
-        raise UsageError(str(error)) from error
+    reading = Options(**{field.name: getattr(options, field.name) for field in fields(Options)})
     if options.file != _STANDARD_INPUT:
         return Source.of_path(options.file, reading)
     if sys.stdin is None or sys.stdin.isatty():

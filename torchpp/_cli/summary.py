@@ -14,11 +14,8 @@ import torchpp
 from torchpp._cli.answer import Answer
 from torchpp._cli.record import status_names
 from torchpp._cli.terminal import columns
-from torchpp._files.display import counted, printable, shortened
+from torchpp._files.display import SMALLEST_SHOWN, counted, printable, shortened
 from torchpp._files.table import Entries
-
-SMALLEST_SHOWN = 5e-7
-"""A smaller probability would be printed as 0.000000."""
 
 _MOST_ACTIONS = 15
 _MOST_GAMES = 10
@@ -62,14 +59,14 @@ def summarise(answer: Answer, options: Namespace) -> list[str]:
         if not _sought(options):
             proof = f"; {bound}" * (options.select == "nearest")
             facts.append(("Distance", f"{distance:.6g} from the anchor{proof}"))
-        details = []
+        details, names = [], table.names
         for i, (side, strategy) in enumerate(zip(("Row", "Column"), solution.strategies, strict=True)):
             if answer.behaviour is None:
-                details += ["", *_actions(side, strategy, table.names[i])]
+                details += ["", *_actions(side, strategy, names[i])]
             else:
                 details += ["", *_information_sets(i + 1, answer.behaviour[i], strategy)]
         for i, ratings in enumerate(answer.ratings or ()):
-            details += ["", *_ratings(i, ratings, table.names[i], solution, options.row_minimizes)]
+            details += ["", *_ratings(i, ratings, names[i], solution, options.row_minimizes)]
     return [*columns(facts), *details, *pointers(solution.log_dir, options.plot, options.output)]
 
 

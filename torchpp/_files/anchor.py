@@ -42,34 +42,33 @@ def read_anchor(source: str, game: Contents) -> Anchor:
         parts = [re.split(r"\s*,\s*|\s+", part.strip()) for part in source.split(";")]
         return _join("--anchor", [_numbers("--anchor", part) for part in parts], n, m)
 
-    path = Path(source)
-    if path.suffix.lower() == ".npy":
-        file = Source.of_path(path)
+    file, suffix = Source.of_path(Path(source)), Path(source).suffix.lower()
+    if suffix == ".npy":
         anchor = finite(file, read_npy(file), is_payoffs=False)
-    elif path.suffix.lower() == ".npz":
-        anchor = _from_result(path, _read_npz(Source.of_path(path)), table)
-    elif path.suffix.lower() == ".json":
-        result = _read_json(path)
+    elif suffix == ".npz":
+        anchor = _from_result(file, _read_npz(file), table)
+    elif suffix == ".json":
+        result = _read_json(file)
         if table is not game and isinstance(result, dict) and isinstance(result.get("behaviour"), list):
             return list(result["behaviour"])
-        anchor = _from_result(path, result, table)
+        anchor = _from_result(file, result, table)
     else:
-        lines, _ = read_lines(Source.of_path(path))
+        lines, _ = read_lines(file)
         if lines and "format_version" in lines[0].text:
-            raise InputError(path, "a result in CSV cannot be an anchor. Write it as .json or .npz.")
+            raise InputError(file, "a result in CSV cannot be an anchor. Write it as .json or .npz.")
         delimiter = find_delimiter(lines)
-        rows = [_numbers(path, [c.text for c in split(line.text, delimiter)], line.number) for line in lines]
-        anchor = _join(path, rows, n, m)
+        rows = [_numbers(file, [c.text for c in split(line.text, delimiter)], line.number) for line in lines]
+        anchor = _join(file, rows, n, m)
     shapes = dict.fromkeys([(n + m,), (*batch, n + m)])
     if anchor.shape not in shapes:
         needed = " or ".join(map(str, shapes))
         raise InputError(
-            path, f"the anchor has shape {anchor.shape}, but this {n} x {m} game needs {needed}."
+            file, f"the anchor has shape {anchor.shape}, but this {n} x {m} game needs {needed}."
         )
     return anchor
 
 
-def _numbers(source: Path | str, texts: list[str], line: int | None = None) -> list[float]:
+def _numbers(source: Source | str, texts: list[str], line: int | None = None) -> list[float]:
     numbers = []
     for column, text in enumerate(texts, start=1):
         try:
@@ -79,7 +78,7 @@ def _numbers(source: Path | str, texts: list[str], line: int | None = None) -> l
     return numbers
 
 
-def _join(source: Path | str, rows: list[list[float]], n: int, m: int) -> Array:
+def _join(source: Source | str, rows: list[list[float]], n: int, m: int) -> Array:
     sizes = [len(row) for row in rows]
     if sizes not in ([n, m], [n + m], [1] * (n + m)):
         found = f"{sizes[0]} + {sizes[1]} numbers" if len(sizes) == 2 else counted(sum(sizes), "number")
@@ -89,14 +88,14 @@ def _join(source: Path | str, rows: list[list[float]], n: int, m: int) -> Array:
     return np.concatenate(rows)
 
 
-def _read_json(path: Path) -> Any:
-    text = read_text(path)
+def _read_json(file: Source) -> Any:
+    text = read_text(file)
     try:
         return json.loads(text)
     except json.JSONDecodeError as error:
-        raise InputError(path, f"this is not valid JSON ({error.msg}).", error.lineno, error.colno) from None
+        raise InputError(file, f"this is not valid JSON ({error.msg}).", error.lineno, error.colno) from None
     except (ValueError, RecursionError):
-        raise InputError(path, "the JSON is nested too deeply, or has too long a number.") from None
+        raise InputError(file, "the JSON is nested too deeply, or has too long a number.") from None
 
 
 def _read_npz(file: Source) -> dict[str, Any]:
@@ -107,7 +106,7 @@ def _read_npz(file: Source) -> dict[str, Any]:
     return {"strategies": strategies, "labels": [labels.get(side) for side in _SIDES]}
 
 
-def _from_result(path: Path, result: Any, table: Table) -> Array:
+def _from_result(file: Source, result: Any, table: Table) -> Array:
     """The strategies in an earlier result."""
     try:
         row, column = (np.array(strategy, dtype=np.float64) for strategy in result["strategies"])
@@ -115,16 +114,16 @@ def _from_result(path: Path, result: Any, table: Table) -> Array:
         labels = [None if side is None else tuple(side) for side in result.get("labels") or (None, None)]
     except (KeyError, TypeError, ValueError, OverflowError, RecursionError):
         problem = '"strategies" must hold one list of numbers per player, as --output writes it.'
-        raise InputError(path, problem) from None
+        raise InputError(file, problem) from None
     if not np.isfinite(anchor).all():
-        raise InputError(path, "the strategies hold a value that is not a finite number.")
+        raise InputError(file, "the strategies hold a value that is not a finite number.")
     n, m = table.payoffs.shape[-2:]
     if (row.shape[-1], column.shape[-1]) != (n, m):
         found = f"{row.shape[-1]} x {column.shape[-1]}"
-        raise InputError(path, f"the strategies are for a {found} game, but this one is {n} x {m}.")
+        raise InputError(file, f"the strategies are for a {found} game, but this one is {n} x {m}.")
     if any(old and new and old != new for old, new in zip(labels, table.labels, strict=False)):
         problem = (
             'its actions differ from the table\'s in name or order. Remove "labels" to match by position.'
         )
-        raise InputError(path, problem)
+        raise InputError(file, problem)
     return anchor

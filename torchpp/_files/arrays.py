@@ -1,6 +1,5 @@
 """Checks that every stored array goes through, whatever its format."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,8 +20,7 @@ def finite(
     if stored.dtype.kind not in "biuf":
         kind = "complex numbers" if stored.dtype.kind == "c" else stored.dtype
         raise InputError(source, f"the array holds {kind}. Save an array of real numbers.")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # A cast that overflows is refused below.
+    with np.errstate(all="ignore"):  # A cast that overflows is refused below.
         array = np.asarray(stored, dtype=np.float64, order="C")
     if source.options.missing is not None:
         array = fill_missing(source, array)

@@ -44,8 +44,7 @@ def read_rows(
     delimiter = delimiter or find_delimiter(lines, source.options.decimal)
     lines, before, after = _without_margins(lines, delimiter)
     titles = count_titles(lines, delimiter) if source.options.skip_rows is None else 0
-    if titles:
-        source.notes.append(f"Skipped {counted(titles, 'line')} above the table: {quoted(lines[0].text)}.")
+    _note_skipped(source, lines[:titles], "above the table")
     sheet = _Sheet(source, lines[titles:], delimiter, before)
     _check_comments(source, comments, delimiter, sheet.width + before + after)
     table = sheet.table()
@@ -62,6 +61,11 @@ def read_rows(
                 raise InputError(source, problem, line.number)
             source.notes.append(f"Skipped {counted(count, noun)}.")
     return table
+
+
+def _note_skipped(source: Source, lines: Sequence[Line], where: str) -> None:
+    if lines:
+        source.notes.append(f"Skipped {counted(len(lines), 'line')} {where}: {quoted(lines[0].text)}.")
 
 
 def _without_margins(lines: Sequence[Line], delimiter: str) -> tuple[Sequence[Line], int, int]:
@@ -100,8 +104,7 @@ def _records(
     header = [cell.text for cell in split(lines[start].text, delimiter)]
     places = find_columns(source, header, lines[start].number)
     _check_comments(source, comments, delimiter, len(header))
-    if start:
-        source.notes.append(f"Skipped {counted(start, 'line')} above the table: {quoted(lines[0].text)}.")
+    _note_skipped(source, lines[:start], "above the table")
     for number, text in lines[start + 1 :]:
         cells = split(text, delimiter)
         if len(cells) != len(header):
@@ -123,9 +126,7 @@ class _Sheet:
     def table(self) -> Table:
         self._refuse_words_on_the_right()
         layout = self._layout()
-        if layout.has_header and len(self.lines) == 1:
-            raise InputError(self.source, "the table has labels but no payoffs.", self.lines[0].number)
-        if layout.has_row_labels and self.width == 1:
+        if (layout.has_header and len(self.lines) == 1) or (layout.has_row_labels and self.width == 1):
             raise InputError(self.source, "the table has labels but no payoffs.", self.lines[0].number)
         column_labels = self._column_labels(layout) if layout.has_header else None
         row_labels = self._row_labels(layout) if layout.has_row_labels else None

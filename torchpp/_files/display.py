@@ -1,6 +1,9 @@
-"""Text from a file, made safe to show."""
+"""Text and numbers from a file, made fit to show."""
 
 from collections.abc import Callable, Sequence
+
+SMALLEST_SHOWN = 5e-7
+"""A smaller probability would be printed as 0.000000."""
 
 
 def printable(text: str, can_show: Callable[[str], bool] = lambda _: True) -> str:

@@ -29,10 +29,6 @@ class Format(NamedTuple):
     states_aims: bool = False
 
 
-def _gambit(name: str, read: Callable[[Source], Contents]) -> Format:
-    return Format(name, read, ("encoding",), states_aims=True)
-
-
 _SHEET_OPTIONS = ("labels", "skip_rows", "missing", "pairs")
 _TEXT = Format("a table in text", read_delimited, (*_SHEET_OPTIONS, "decimal", "encoding"))
 _FORMATS = {
@@ -41,8 +37,8 @@ _FORMATS = {
     ".npz": Format("a .npz file", read_npz, ("missing", "key")),
     ".pt": Format("a .pt file", read_pt, ("missing", "key")),
     ".mtx": Format("a .mtx file", read_mtx, ("missing", "encoding")),
-    ".nfg": _gambit("a Gambit .nfg file", read_nfg),
-    ".efg": _gambit("a Gambit .efg file", read_efg),
+    ".nfg": Format("a Gambit .nfg file", read_nfg, ("encoding",), states_aims=True),
+    ".efg": Format("a Gambit .efg file", read_efg, ("encoding",), states_aims=True),
 }
 _OPENINGS = {".mtx": rb"%%matrixmarket", ".nfg": rb'nfg\s+1\s+[rd]\s*"', ".efg": rb'efg\s+2\s+[rd]\s*"'}
 _UNREAD = (".xls", ".ods", ".json", ".jsonl", ".parquet", ".pkl", ".pickle", ".mat", ".h5", ".gz", ".zip")

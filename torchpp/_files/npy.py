@@ -36,9 +36,8 @@ def read_npy(source: Source) -> NDArray[Any]:
 def read_array(source: Source, file: IO[bytes], size: int) -> NDArray[Any]:
     """The array in a stream of `size` bytes. Its header is checked before memory is set aside."""
     read_header(source, file, size)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Old headers warn.
-        file.seek(0)
+    file.seek(0)
+    with warnings.catch_warnings(action="ignore"):  # Old headers warn.
         try:
             return npy_format.read_array(file, allow_pickle=False)
         except (ValueError, TypeError, OverflowError):
@@ -47,8 +46,7 @@ def read_array(source: Source, file: IO[bytes], size: int) -> NDArray[Any]:
 
 def read_header(source: Source, file: IO[bytes], size: int) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
     """The shape, whether the order is Fortran's, and the dtype. It leaves the stream at the first entry."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Old headers warn.
+    with warnings.catch_warnings(action="ignore"):  # Old headers warn.
         try:
             old = npy_format.read_magic(file) == (1, 0)
             parse = npy_format.read_array_header_1_0 if old else npy_format.read_array_header_2_0

@@ -88,9 +88,9 @@ def tally(source: Source, records: Iterable[Record], unit: str = "line") -> Tabl
     return Table(payoffs, names, names, never_met)
 
 
-def _tidy(name: object) -> str:
+def _tidy(name: str) -> str:
     """Names that look the same are the same, whichever spaces and accents they were typed with."""
-    return unicodedata.normalize("NFC", " ".join(str(name).split()))
+    return unicodedata.normalize("NFC", " ".join(name.split()))
 
 
 def _margin(source: Source, record: Record, unit: str) -> int:

@@ -35,6 +35,6 @@ class Table:
 
     @property
     def names(self) -> list[list[str]]:
-        """What to call each player's actions: their labels, or else their positions from 0."""
+        """What to call each player's actions: their labels, or else their positions, as in "row 0"."""
         sides = zip(("row", "column"), self.labels, self.payoffs.shape[-2:], strict=True)
         return [list(labels or (f"{side} {i}" for i in range(size))) for side, labels, size in sides]

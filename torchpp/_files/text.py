@@ -2,7 +2,6 @@
 
 import codecs
 import re
-from pathlib import Path
 from typing import NamedTuple
 
 from torchpp._files.errors import InputError
@@ -27,10 +26,8 @@ class Line(NamedTuple):
     text: str
 
 
-def read_text(source: Source | Path) -> str:
+def read_text(source: Source) -> str:
     """The file's text, with every line ending as \\n."""
-    if isinstance(source, Path):
-        source = Source.of_path(source)
     data = source.read_bytes()
     marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     stated = "UTF-8" if source.is_decoded else source.options.encoding

@@ -13,18 +13,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpp._driver.records import Report
 from torchpp._files.atomic import write_atomically
-from torchpp._files.display import printable, shortened
+from torchpp._files.display import SMALLEST_SHOWN, printable, shortened
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from torchpp import Report
-
 _MOST_BARS = 25
 _MOST_CHECKS = 4096
-_SMALLEST_BAR = 5e-7
 # A label is data: "$x$" or "\input" in one must not be typeset.
 _PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
@@ -95,7 +93,7 @@ def draw(title: str, names: Sequence[Sequence[str]], traces: Sequence[Trace]) ->
 
 def _draw_bars(axes: Axes, side: str, strategies: Tensor, names: Sequence[str]) -> None:
     peak = strategies.amax(0)
-    played = int((peak >= _SMALLEST_BAR).sum())
+    played = int((peak >= SMALLEST_SHOWN).sum())
     shown = strategies.sum(0).argsort(descending=True, stable=True)[: min(played, _MOST_BARS)].tolist()
     places, height = np.arange(len(shown)), 0.8 / len(strategies)
     for i, strategy in enumerate(strategies):
@@ -109,7 +107,7 @@ def _draw_bars(axes: Axes, side: str, strategies: Tensor, names: Sequence[str]) 
 
 def _draw_behaviour(axes: Axes, player: int, shares: Tensor, names: Sequence[str]) -> None:
     """In the tree's order, so that the actions of one information set stay together."""
-    played = (shares >= _SMALLEST_BAR).nonzero().flatten().tolist()
+    played = (shares >= SMALLEST_SHOWN).nonzero().flatten().tolist()
     shown = played[:_MOST_BARS]
     axes.barh(np.arange(len(shown)), shares[shown].numpy(), 0.8)
     axes.set_yticks(np.arange(len(shown)), [_drawable(names[action], 30) for action in shown], **_PLAIN)

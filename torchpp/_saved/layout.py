@@ -27,14 +27,14 @@ def encode(value: Any) -> Any:
         return value
     if _is_record(type(value)):
         return {
-            "record": _name(type(value)),
+            "record": f"{type(value).__module__}.{type(value).__name__}",
             "fields": dict(zip(value._fields, map(encode, value), strict=True)),
         }
     if isinstance(value, tuple | list):
         return {"tuple" if isinstance(value, tuple) else "list": [encode(item) for item in value]}
     if isinstance(value, Remembering):
         return {"memory": encode(value.memory())}
-    if isinstance(value, Tensor) or callable(value) or (is_dataclass(value) and _is_frozen(value)):
+    if isinstance(value, Tensor) or callable(value) or _is_frozen(value):
         return {"rebuilt": True}
     raise TypeError(f"A state that holds a {type(value).__name__} cannot be saved.")
 
@@ -74,11 +74,7 @@ def _is_record(kind: object) -> bool:
 
 
 def _is_frozen(value: Any) -> bool:
-    return value.__dataclass_params__.frozen
-
-
-def _name(kind: type) -> str:
-    return f"{kind.__module__}.{kind.__name__}"
+    return is_dataclass(type(value)) and value.__dataclass_params__.frozen
 
 
 def _find(name: str) -> Any:

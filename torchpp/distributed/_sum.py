@@ -25,8 +25,7 @@ def split_sum(problem: Problem) -> Problem:
     with Ranks.all_or_none(ranks):
         if not isinstance(problem, Inclusion | Game):
             raise TypeError(f"split_sum takes an Inclusion or a Game, not {type(problem).__name__}.")
-        sharded = ShardedProblem(problem)
-    return sharded
+    return ShardedProblem(problem)
 
 
 class ShardedProblem(Problem):

@@ -10,7 +10,7 @@ import pytest
 
 from tests.problems.trees.forest import Reference, efg_text, random_tree
 from torchpp import TreeGame
-from torchpp._files.errors import InputError
+from torchpp._files import InputError, Source
 from torchpp._files.gambit import efg, read_efg
 
 HEAD = 'EFG 2 R "title" { "a" "b" }\n'
@@ -23,7 +23,7 @@ def read(tmp_path):
     def read(text):
         path = tmp_path / "game.efg"
         path.write_text(text, encoding="utf-8")
-        return read_efg(path)
+        return read_efg(Source.of_path(path))
 
     return read
 

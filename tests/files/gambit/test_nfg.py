@@ -7,7 +7,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from torchpp._files.errors import InputError
+from torchpp._files import InputError, Source
 from torchpp._files.gambit import read_nfg
 
 HEAD = 'NFG 1 R "title" { "a" "b" }\n'
@@ -18,7 +18,7 @@ def read(tmp_path):
     def read(text, encoding="utf-8"):
         path = tmp_path / "game.nfg"
         path.write_bytes(text.encode(encoding))
-        return read_nfg(path)
+        return read_nfg(Source.of_path(path))
 
     return read
 
@@ -93,7 +93,7 @@ def test_files_saved_on_windows(read, encoding):
     ("text", "cause"),
     [
         ("", "empty"),
-        ('EFG 2 R "" { "a" "b" }', r"line 1: this is a Gambit \.efg game"),
+        ('EFG 2 R "" { "a" "b" }', 'line 1: expected "NFG"'),
         ('NFG 1 R "" { "a" "b" "c" } { 1 1 1 } 0 0 0', "has 3 players"),
         (HEAD + "{ 1 2 }\n1 -1\n2", "line 4: too few payoffs: 1 by 2 strategies need 4"),
         (HEAD + "{ 1 2 }\n1 -1 2 -2\n3", "line 4: too many payoffs"),

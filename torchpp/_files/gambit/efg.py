@@ -1,7 +1,6 @@
 """Gambit's extensive form, read straight into sequence form."""
 
 import math
-from pathlib import Path
 from typing import NamedTuple
 
 from torchpp._files.errors import InputError
@@ -29,9 +28,9 @@ class _Path(NamedTuple):
         return _Path(self.sequences, self.chance, self.payoff + first, total, size)
 
 
-def read_efg(path: Path | Source) -> SequenceForm:
+def read_efg(source: Source) -> SequenceForm:
     """The argument of `TreeGame`. Raises InputError for a malformed file, or a game that is not solved."""
-    tokens = open_game(path, "EFG")
+    tokens = open_game(source, "EFG")
     skip_comment(tokens)
     return _Walk(tokens).run()
 

@@ -1,7 +1,5 @@
 """The parts that the two formats share."""
 
-from pathlib import Path
-
 from torchpp._files.display import counted
 from torchpp._files.errors import InputError
 from torchpp._files.gambit.tokens import Tokens
@@ -16,14 +14,11 @@ SOLVED = "Only two-player constant-sum games are solved."
 _VERSIONS = {"NFG": "1", "EFG": "2"}
 
 
-def open_game(path: Path | Source, kind: str) -> Tokens:
+def open_game(source: Source, kind: str) -> Tokens:
     """Read the header up to the end of the list of players."""
-    tokens = Tokens(path, read_text(path))
+    tokens = Tokens(source, read_text(source))
     if not tokens.current:
-        raise InputError(path, "the file is empty.", 1)
-    if tokens.current != kind and tokens.current in _VERSIONS:
-        suffix = tokens.current.lower()
-        raise tokens.error(f"this is a Gambit .{suffix} game. Rename the file to end in .{suffix}.")
+        raise InputError(source, "the file is empty.", 1)
     tokens.expect(kind, f"at the start of a Gambit .{kind.lower()} file")
     tokens.expect(_VERSIONS[kind], "as the version")
     if not tokens.skip("D"):

@@ -2,7 +2,6 @@
 
 import re
 from array import array
-from pathlib import Path
 
 import numpy as np
 
@@ -20,9 +19,9 @@ MAX_PROFILES = 10**9
 _DECIMALS = re.compile(r"[0-9eE.+\- \t\n]{1,1000000}(?:\s|\Z)")
 
 
-def read_nfg(path: Path | Source) -> Table:
+def read_nfg(source: Source) -> Table:
     """Player 1's payoffs, with player 1 on the rows. Raises InputError for any other kind of game."""
-    tokens = open_game(path, "NFG")
+    tokens = open_game(source, "NFG")
     (n, row_labels), (m, column_labels) = _read_strategies(tokens)
     skip_comment(tokens)
     pairs = _read_outcome_body(tokens, n, m) if tokens.skip("{") else _read_payoff_body(tokens, n, m)
@@ -120,4 +119,4 @@ def _require_constant_sum(tokens: Tokens, pairs: Array, n: int) -> None:
             for cell in sorted((surest, int(wrong.argmax())))
         )
         problem = f"the game is not constant-sum: the payoffs add up to {first}, but to {second}. {SOLVED}"
-        raise InputError(tokens.path, problem)
+        raise InputError(tokens.source, problem)

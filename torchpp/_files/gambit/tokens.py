@@ -2,7 +2,6 @@
 
 import math
 import re
-from pathlib import Path
 
 from torchpp._files.display import quoted
 from torchpp._files.errors import InputError
@@ -19,8 +18,8 @@ MAX_PAYOFF = 1e250
 class Tokens:
     """A cursor. `current` is the next token, and is empty at the end of the file."""
 
-    def __init__(self, path: Path | Source, text: str) -> None:
-        self.path, self.text = path, text
+    def __init__(self, source: Source, text: str) -> None:
+        self.source, self.text = source, text
         self.current, self.position = "", 0
         self.seek(0)
 
@@ -43,7 +42,7 @@ class Tokens:
         return self.text.count("\n", 0, position) + 1
 
     def error(self, problem: str, position: int | None = None) -> InputError:
-        return InputError(self.path, problem, self.line(self.position if position is None else position))
+        return InputError(self.source, problem, self.line(self.position if position is None else position))
 
     def unexpected(self, wanted: str) -> InputError:
         if not self.current:
