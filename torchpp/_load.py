@@ -19,7 +19,9 @@ from torchpp._problems.matrix_game import MatrixGame
 from torchpp._problems.trees.game import TreeGame
 
 _FLAGS = "|".join([*(flag(field.name) for field in fields(Options)), "--row-minimizes"])
-_FLAG = re.compile(rf"(?<=\s)({_FLAGS})(?: (both|rows|columns|none|point|comma|cp\d+|\d+|[A-Z,]*[A-Z])\b)?")
+_FLAG = re.compile(
+    rf'"[^"]*"|(?<=\s)({_FLAGS})(?: (both|rows|columns|none|point|comma|cp\d+|\d+|[A-Z,]*[A-Z])\b)?'
+)
 
 
 def load(
@@ -113,7 +115,9 @@ def _read(thing: Any, options: Options, row_minimizes: bool) -> tuple[Source, Co
 
 
 def _as_keyword(match: re.Match[str]) -> str:
-    """The readers' advice names flags: --skip-rows 1 becomes skip_rows=1."""
+    """The readers' advice names flags: --skip-rows 1 becomes skip_rows=1. Text in quotes is the user's."""
+    if match[1] is None:
+        return match[0]
     name, value = match[1].removeprefix("--").replace("-", "_"), match[2]
     if value is None:
         return name

@@ -21,7 +21,16 @@ def test_inline_numbers_are_read(text):
     assert read_anchor(text, GAME).tolist() == ANCHOR
 
 
-@pytest.mark.parametrize("text", ["1,-0.5\n0,2,0\n", "# prior\n1 -0.5 0 2 0", "1\n-0.5\n0\n2\n0"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "1,-0.5\n0,2,0\n",
+        "1,-0.5,\n0,2,0\n,,",
+        "1\t-0.5\t\n\t\n0\t2\t0",
+        "# prior\n1 -0.5 0 2 0",
+        "1\n-0.5\n0\n2\n0",
+    ],
+)
 def test_a_text_file_holds_one_line_per_player_or_one_list(text):
     Path("prior,v2.txt").write_text(text)
     assert read_anchor("prior,v2.txt", GAME).tolist() == ANCHOR

@@ -282,3 +282,16 @@ def test_what_was_assumed_is_noted(content, note):
     source = Source("game.csv", content)
     read_game(source)
     assert note in " ".join(source.notes)
+
+
+def test_a_row_of_tabs_is_an_empty_row_only_where_tabs_separate_cells(read):
+    with pytest.raises(InputError, match="line 2: an empty row may be padding or an action"):
+        read("1\t2\n\t\n3\t4", missing=0)
+    for text in ("\t\n1,2\n\t\n3,4", "1 2\n\t\n3 4"):
+        assert read(text, missing=0).payoffs.tolist() == [[1, 2], [3, 4]]
+
+
+def test_a_comment_among_the_rows_is_noted():
+    source = Source("game", b"# About\na b\nx 1 2\n#2 seed 3 4\nz 5 6")
+    assert read_game(source).row_labels == ("x", "z")
+    assert source.notes == ['Skipped 1 line as a comment: "#2 seed 3 4".']

@@ -228,3 +228,18 @@ def test_a_format_that_is_not_read_lists_those_that_are(tmp_path):
     (tmp_path / "game.xls").write_text("1,2")
     with pytest.raises(ValueError, match=r"\.xls files are not read.*\.csv, \.xlsx"):
         torchpp.load(tmp_path / "game.xls")
+
+
+def test_an_empty_row_or_a_comment_in_a_sheet_is_treated_as_in_its_export():
+    with pytest.raises(ValueError, match="line 2: an empty row may be padding or an action"):
+        read(written(workbook, {"a": [[1, 2], [], [3, 4]]}), missing=0)
+    rows = [[None, "a", "b"], ["# of wins", 1, 2], [], ["y", 3, 4], ["# Means, by seed"]]
+    assert read(written(workbook, {"a": rows}), missing=0).tolist() == [[1, 2], [3, 4]]
+
+
+@pytest.mark.parametrize(("decimal", "number"), [("point", 1234), ("comma", 1.234)])
+def test_the_decimal_mark_settles_a_sheets_text_and_leaves_its_numbers(decimal, number):
+    data = written(workbook, {"a": [[2.125, "1,234"], [3, -1e-7]]})
+    with pytest.raises(ValueError, match=f'decimal="{decimal}"'):
+        read(data)
+    assert read(data, decimal=decimal).tolist() == [[2.125, number], [3, -1e-7]]

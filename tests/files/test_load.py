@@ -1,3 +1,4 @@
+import gzip
 import io
 from pathlib import Path
 
@@ -101,3 +102,23 @@ def test_each_saved_form_of_a_public_table_gives_the_clean_payoffs(form):
     saved = SAVED_FORMS[form](frame)
     game = torchpp.load(io.BytesIO(saved.encode() if isinstance(saved, str) else saved))
     assert np.array_equal(game.payoffs.numpy(), frame.to_numpy())
+
+
+def test_a_packed_file_is_read_once_gzip_has_opened_it(tmp_path):
+    path = tmp_path / "game.csv.gz"
+    path.write_bytes(gzip.compress(TEXT.encode()))
+    with gzip.open(path) as file:
+        assert torchpp.load(file).payoffs.tolist() == [[3, -1], [-2, 4]]
+    for packed in (path, io.BytesIO(path.read_bytes())):
+        with pytest.raises(ValueError, match=r"\.gz files are not read"):
+            torchpp.load(packed)
+
+
+def test_the_saved_index_of_a_filtered_frame_is_no_action():
+    game = torchpp.load(pd.read_csv(io.StringIO(",a,b\n10,1,2\n20,3,4\n30,5,6")).iloc[1:])
+    assert (game.payoffs.tolist(), game.labels) == ([[3, 4], [5, 6]], (("20", "30"), ("a", "b")))
+
+
+def test_a_flag_in_the_users_own_text_stays_as_it_is():
+    with pytest.raises(ValueError, match=r'column "run --key b": .* pass missing=VALUE'):
+        torchpp.load(io.StringIO(",a,run --key b\nx,1,\ny,3,4"))

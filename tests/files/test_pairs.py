@@ -77,3 +77,8 @@ def test_public_votes_give_the_published_margins():
     assert np.allclose(game.payoffs, margins.payoffs, rtol=0, atol=1e-15)
     with pytest.raises(ValueError, match="pairs="):
         torchpp.load(votes)
+
+
+def test_the_limit_on_actions_does_not_count_a_frames_records(monkeypatch):
+    monkeypatch.setattr("torchpp._files.limits.MOST_ACTIONS", 3)
+    assert torchpp.load(pd.read_csv(io.StringIO(RECORDS)), pairs="home,away,won").payoffs.tolist() == MARGINS

@@ -19,7 +19,7 @@ from torchpp._files.npz import read_member
 from torchpp._files.outline import outline
 from torchpp._files.source import Source
 from torchpp._files.table import Array, Table
-from torchpp._files.text import read_lines, read_text
+from torchpp._files.text import Line, read_lines, read_text
 
 Anchor = Array | list[Any]
 """Numbers, or for a tree each player's probabilities by information set, as yet unchecked."""
@@ -53,7 +53,8 @@ def read_anchor(source: str, game: Contents) -> Anchor:
             return list(result["behaviour"])
         anchor = _from_result(file, result, table)
     else:
-        lines, _ = read_lines(file)
+        # A spreadsheet pads the shorter row with empty cells.
+        lines = [Line(n, kept) for n, text in read_lines(file)[0] if (kept := text.rstrip(",; \t"))]
         if lines and "format_version" in lines[0].text:
             raise InputError(file, "a result in CSV cannot be an anchor. Write it as .json or .npz.")
         delimiter = find_delimiter(lines)

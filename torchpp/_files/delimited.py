@@ -23,7 +23,7 @@ _SUMMARY = re.compile(r"(?:grand )?totals?:?|sum|mean|average|avg", re.IGNORECAS
 
 def read_delimited(source: Source) -> Table:
     lines, comments = read_lines(source)
-    if comments and not lines:
+    if comments and not any(line.text.strip() for line in lines):
         problem = "the table is empty, because a line that starts with # is a comment."
         raise InputError(source, problem, comments[0].number)
     if lines and _EXCEL_HINT.fullmatch(lines[0].text):
@@ -46,11 +46,12 @@ def read_rows(
     titles = count_titles(lines, delimiter) if source.options.skip_rows is None else 0
     _note_skipped(source, lines[:titles], "above the table")
     sheet = _Sheet(source, lines[titles:], delimiter, before)
-    _check_comments(source, comments, delimiter, sheet.width + before + after)
+    _check_comments(source, comments, delimiter, sheet.width + before + after, lines[titles])
     table = sheet.table()
 
     # Without labels, padding cannot be told from an action whose payoffs are all missing.
     empty_rows = [line for line in empty_rows if not titles or line.number > lines[titles].number]
+    empty_rows = [line for line in empty_rows if line.text.strip() or delimiter == "\t"]
     for count, noun, labels, line in (
         (len(empty_rows), "empty row", table.row_labels, (empty_rows or lines)[0]),
         (before + after, "empty column", table.column_labels, lines[titles]),
@@ -79,7 +80,7 @@ def _without_margins(lines: Sequence[Line], delimiter: str) -> tuple[Sequence[Li
     return trimmed, before, after
 
 
-def _check_comments(source: Source, comments: Sequence[Line], delimiter: str, width: int) -> None:
+def _check_comments(source: Source, comments: Sequence[Line], delimiter: str, width: int, top: Line) -> None:
     """A row that starts with "#1 seed" or "#N/A" must not vanish as a comment."""
     for number, text in comments:
         spaced = text.lstrip().lstrip("#")[:1] in ("", " ")
@@ -87,6 +88,7 @@ def _check_comments(source: Source, comments: Sequence[Line], delimiter: str, wi
             cell = quoted(split_first(text, delimiter)[0].text)
             advice = 'Put a label in quotes, start a comment with "# ", or write a number.'
             raise InputError(source, f"{cell} may start a row or a comment. {advice}", number, 1)
+    _note_skipped(source, [line for line in comments if line.number > top.number], "as a comment")
 
 
 def _records(
@@ -103,7 +105,7 @@ def _records(
     start, delimiter = max(((i, each) for i in starts for each in delimiter or DELIMITERS), key=fit)
     header = [cell.text for cell in split(lines[start].text, delimiter)]
     places = find_columns(source, header, lines[start].number)
-    _check_comments(source, comments, delimiter, len(header))
+    _check_comments(source, comments, delimiter, len(header), lines[start])
     _note_skipped(source, lines[:start], "above the table")
     for number, text in lines[start + 1 :]:
         cells = split(text, delimiter)

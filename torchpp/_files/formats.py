@@ -29,8 +29,8 @@ class Format(NamedTuple):
     states_aims: bool = False
 
 
-_SHEET_OPTIONS = ("labels", "skip_rows", "missing", "pairs")
-_TEXT = Format("a table in text", read_delimited, (*_SHEET_OPTIONS, "decimal", "encoding"))
+_SHEET_OPTIONS = ("labels", "decimal", "skip_rows", "missing", "pairs")
+_TEXT = Format("a table in text", read_delimited, (*_SHEET_OPTIONS, "encoding"))
 _FORMATS = {
     ".xlsx": Format("an .xlsx workbook", read_xlsx, (*_SHEET_OPTIONS, "key")),
     ".npy": Format("a .npy file", read_npy_table, ("missing",)),
@@ -49,7 +49,10 @@ def find_format(source: Source) -> Format:
         start = file.read(256)
     if start.startswith(b"\x93NUMPY"):
         return _FORMATS[".npy"]
-    suffix = PurePath(source.name).suffix.lower()
+    # What gzip.open returns keeps the name of the packed file.
+    suffix = (
+        ".gz" if start.startswith(b"\x1f\x8b") else PurePath(source.name.lower().removesuffix(".gz")).suffix
+    )
     if start.startswith(b"PK\x03\x04"):
         suffix = _archive_kind(source) or (suffix if suffix in _FORMATS else ".zip")
     # Without its zeros and byte-order mark, the start of UTF-16 reads as ASCII.

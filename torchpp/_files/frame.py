@@ -23,15 +23,20 @@ def is_frame(thing: object) -> bool:
 
 
 def read_frame(source: Source, frame: Any) -> Table:
-    check_shape(source, frame.shape)
     if source.options.pairs is not None:
         chosen = frame.iloc[:, find_columns(source, [str(name) for name in frame.columns])]
         rows = chosen.astype(object).where(chosen.notna(), "").itertuples(index=False)
         records = (Record(i, *map(str, row)) for i, row in enumerate(rows))
         return tally(source, records, unit="row")
 
+    check_shape(source, frame.shape)
     row_labels = _labels(frame.index)
-    if row_labels is None and frame.shape[1] > 1 and _holds_labels(frame.iloc[:, 0]):
+    # Filtering or sorting leaves pandas' numbering with gaps, or out of order.
+    if (
+        (row_labels is None or frame.index.dtype.kind == "i")
+        and frame.shape[1] > 1
+        and _holds_labels(frame.iloc[:, 0])
+    ):
         source.notes.append(f"Took the row labels from the column {quoted(str(frame.columns[0]))}.")
         row_labels, frame = tuple(map(str, frame.iloc[:, 0])), frame.iloc[:, 1:]
     return Table(

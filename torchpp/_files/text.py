@@ -59,7 +59,7 @@ def _unmarked_encoding(data: bytes) -> str:
 
 def _undecodable(source: Source, data: bytes, encoding: str, position: int) -> InputError:
     if encoding == "UTF-8" and b"\0" in data:
-        return InputError(source, "this is binary data of a kind that is not read. Save the game as CSV.")
+        return InputError(source, "this is binary data of a kind that is not read. Save it as CSV.")
     line = _unify_endings(data[:position].decode(encoding, "replace")).count("\n") + 1
     advice = "Save it as UTF-8, or name its code page, as in --encoding cp1251."
     return InputError(source, f"the text is not valid {encoding}. {advice}", line)
@@ -85,7 +85,7 @@ def read_lines(source: Source) -> tuple[list[Line], list[Line]]:
                 raise InputError(source, "a quote is never closed. Close it or remove it.", number)
             parts.append(following[1])
             is_open = following[1].count('"') % 2 == 0
-        if text.strip():
+        if text.strip() or "\t" in text:  # Tabs alone may be a row of empty cells.
             lines.append(Line(number, "\n".join(parts)))
     return lines, comments
 

@@ -33,13 +33,13 @@ def read_xlsx(source: Source) -> Table:
             rows: dict[int, dict[int, str]] = {}
             formulas = set()
             for cell in _cells(source, book[name]):
-                rows.setdefault(cell.row, {})[cell.column] = _spelled(cell.value)
+                rows.setdefault(cell.row, {})[cell.column] = _spelled(source, cell.value)
                 if cell.data_type == "f":
                     formulas.add((cell.row, cell.column))
         if formulas:
             with closing(load(file, read_only=True, keep_links=False, data_only=True)) as book:
                 for cell in _cells(source, book[name]):
-                    rows[cell.row][cell.column] = _spelled(cell.value)
+                    rows[cell.row][cell.column] = _spelled(source, cell.value)
                     formulas.discard((cell.row, cell.column))
     if formulas:
         problem = "the formula has no saved result. Open the file in a spreadsheet and save it."
@@ -47,13 +47,15 @@ def read_xlsx(source: Source) -> Table:
 
     width = max(max(row) for row in rows.values())
     _check_size(source, len(rows) * width)
-    skip = source.options.skip_rows or 0
-    lines = [
-        Line(number, ",".join(row.get(column + 1, "") for column in range(width)))
-        for number, row in rows.items()
-        if number > skip
-    ]
-    return read_rows(source, lines, delimiter=",")
+    lines: list[Line] = []
+    comments: list[Line] = []
+    for number in range((source.options.skip_rows or 0) + 1, max(rows) + 1):
+        row = rows.get(number, {})
+        if len(row) == 1 and row.get(1, "").lstrip('"').startswith("# "):
+            comments.append(Line(number, row[1].strip('"')))
+        else:
+            lines.append(Line(number, ",".join(row.get(j + 1, "") for j in range(width)) if row else ","))
+    return read_rows(source, lines, delimiter=",", comments=comments)
 
 
 def _choose_sheet(source: Source, book: Any) -> str:
@@ -87,6 +89,8 @@ def _check_size(source: Source, cells: int) -> None:
         raise InputError(source, f"the sheet is over the limit of {MOST_SHEET_CELLS:,} cells.")
 
 
-def _spelled(value: object) -> str:
+def _spelled(source: Source, value: object) -> str:
     text = "" if value is None else str(value)
+    if isinstance(value, float) and source.options.decimal == "comma":
+        text = text.replace(".", ",")  # The option is for numbers stored as text, and must not change others.
     return '"' + text.replace('"', '""') + '"' if any(mark in text for mark in ',"\n') else text
