@@ -1,3 +1,4 @@
+import errno
 import json
 import os
 import signal
@@ -191,3 +192,14 @@ def test_two_ranks_refuse_bad_input_once(arguments, cause):
         assert [exit_code(process) for process in as_torchrun_would(stack, f"solve {arguments}")] == [2, 2]
     assert cause in printed(0)[1]
     assert "torchpp" not in printed(1)[1]
+
+
+def test_the_answer_is_printed_even_if_its_file_cannot_be_written(cli, monkeypatch):
+    def full(_):
+        raise OSError(errno.ENOSPC, "No space left")
+
+    monkeypatch.setattr(os, "fsync", full)
+    result = cli("solve small.txt --no-log --output out.json")
+    assert (result.code, result.err) == (2, "torchpp: out.json: No space left.\n")
+    assert "converged" in result.out
+    assert "Wrote" not in result.out

@@ -27,3 +27,17 @@ def test_a_replaced_file_keeps_its_permissions_and_its_links(tmp_path):
     write_atomically(link, b"new")
     assert path.read_text() == "new"
     assert path.stat().st_mode & 0o777 == 0o600
+
+
+def test_a_pipe_is_not_replaced(tmp_path):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    with pytest.raises(OSError, match="is not a file"):
+        write_atomically(pipe, b"new")
+    assert pipe.is_fifo()
+
+
+def test_an_error_names_the_users_path_and_not_the_draft(tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.raises(NotADirectoryError) as caught:
+        write_atomically(tmp_path / "file" / "out.json", b"new")
+    assert caught.value.filename == str(tmp_path / "file" / "out.json")

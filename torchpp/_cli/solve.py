@@ -119,7 +119,6 @@ def _solve(
     came = interruption.came if game._ranks is None else game._ranks.any(interruption.came)
     if came and not solution.converged.all():
         solution = _interrupted(solution, options)
-    is_tree = isinstance(game, TreeGame)
     answer = Answer(
         solution,
         source,
@@ -130,15 +129,20 @@ def _solve(
     if own_rank():
         return ExitCode.OK  # Rank 0 speaks for all.
 
-    if options.output:
-        export(options.output, answer)
-    if options.plot:
-        names, strategies = answer.table.names, list(solution.strategies)
-        if is_tree:
-            names = [side[1:] for side in names]
-            strategies = [solution.point.new_tensor(answer.shares(player)) for player in (0, 1)]
-        save_plot(options.plot, Path(source.name).name, names, [Trace("", strategies, history, is_tree)])
-    show([to_json(answer)] if options.json else summarise(answer, options))
+    written = []
+    try:
+        if options.output:
+            export(options.output, answer)
+            written.append(options.output)
+        if options.plot:
+            names, strategies = answer.table.names, list(solution.strategies)
+            if is_tree := answer.behaviour is not None:
+                names = [side[1:] for side in names]
+                strategies = [solution.point.new_tensor(answer.shares(player)) for player in (0, 1)]
+            save_plot(options.plot, Path(source.name).name, names, [Trace("", strategies, history, is_tree)])
+            written.append(options.plot)
+    finally:  # A full disk must not cost the answer.
+        show([to_json(answer)] if options.json else summarise(answer, options, written))
     return ExitCode.OK if solution.converged.all() else ExitCode.NOT_CONVERGED
 
 

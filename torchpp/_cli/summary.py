@@ -28,7 +28,7 @@ _LABELS = {
 }
 
 
-def summarise(answer: Answer, options: Namespace) -> list[str]:
+def summarise(answer: Answer, options: Namespace, written: Sequence[Path]) -> list[str]:
     solution, table = answer.solution, answer.table
     batch = solution.status.ndim > 0
     player = "the row player" if answer.behaviour is None else "player 1"
@@ -67,7 +67,7 @@ def summarise(answer: Answer, options: Namespace) -> list[str]:
                 details += ["", *_information_sets(i + 1, answer.behaviour[i], strategy)]
         for i, ratings in enumerate(answer.ratings or ()):
             details += ["", *_ratings(i, ratings, names[i], solution, options.row_minimizes)]
-    return [*columns(facts), *details, *pointers(solution.log_dir, options.plot, options.output)]
+    return [*columns(facts), *details, *pointers(solution.log_dir, *written)]
 
 
 def format_value(value: Tensor, scale: Tensor) -> str:

@@ -10,6 +10,8 @@ from pathlib import Path
 
 def write_atomically(path: Path, data: bytes) -> None:
     target = Path(os.path.realpath(path))  # Write through a link, not over it.
+    if target.exists() and not target.is_file():  # A pipe or a device would be replaced, not written to.
+        raise OSError(f"Cannot write {os.fspath(path)!r}: it exists and is not a file.")
     draft = target.with_name(f"{_draft_prefix(target)}{secrets.token_hex(8)}.tmp")
     try:
         with draft.open("xb") as file:
@@ -22,7 +24,8 @@ def write_atomically(path: Path, data: bytes) -> None:
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from error  # The user never saw the draft.
     finally:
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):
+            draft.unlink()
 
 
 def remove_drafts(path: Path) -> None:

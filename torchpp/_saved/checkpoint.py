@@ -155,7 +155,7 @@ class Checkpoint:
         try:
             write_atomically(self._path, pack("checkpoint", VERSION, contents))
         except OSError as error:
-            problem = f"Cannot write the checkpoint {self._name!r}: {error.strerror}."
+            problem = f"Cannot write the checkpoint {self._name!r}: {error.strerror or error}."
             if not self._exists:
                 self._unsaved = None
                 raise OSError(problem) from None
