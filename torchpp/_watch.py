@@ -1,6 +1,7 @@
 """Take a run to its end, past the monitors, the checkpoint and the user's callback."""
 
 import os
+import sys
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -36,11 +37,15 @@ class Watchers:
     def __post_init__(self) -> None:
         if self.log_dir is not None and self.writer is not None:
             raise ValueError("Pass log_dir or writer, not both.")
-        if self.writer is not None and not hasattr(self.writer, "add_scalar"):
+        if self.writer is not None and not hasattr(self.writer, "get_logdir"):
             kind = type(self.writer).__name__
             raise TypeError(f"writer must be a SummaryWriter, not {kind}. For a folder pass log_dir.")
-        if not (self.checkpoint is None or isinstance(self.checkpoint, str | os.PathLike)):
-            raise TypeError(f"checkpoint must be the path of a file, not {type(self.checkpoint).__name__}.")
+        for name, path, kind in (
+            ("log_dir", self.log_dir, "folder"),
+            ("checkpoint", self.checkpoint, "file"),
+        ):
+            if not (path is None or isinstance(path, str | os.PathLike)):
+                raise TypeError(f"{name} must be the path of a {kind}, not {type(path).__name__}.")
         if not (self.callback is None or callable(self.callback)):
             raise TypeError(f"callback must be a function of one report, not {type(self.callback).__name__}.")
 
@@ -87,7 +92,7 @@ def _open_monitors(
             saver.log, saver.before_saving = log.bookmark, log.flush
         stack.enter_context(saver)
         callbacks.append(lambda _: saver.note())
-    if watchers.progress:
+    if watchers.progress and sys.stderr is not None:
         tol = run.stopping.tol_for(run.task.anchor.dtype)
         callbacks.append(stack.enter_context(ProgressBar(tol, run.stopping.atol)))
     return log, callbacks

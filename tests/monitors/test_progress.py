@@ -25,3 +25,9 @@ def test_the_bar_shows_only_for_a_long_solve_on_a_terminal(monkeypatch, terminal
     monkeypatch.setattr(sys, "stderr", Stream(terminal))
     solve(GAME, method=methods.PrimalDual(), select="any", progress=asked)
     assert ("%|" in sys.stderr.getvalue()) == shown
+
+
+def test_a_closed_standard_error_does_not_end_a_long_solve(monkeypatch):
+    monkeypatch.setattr(progress, "DELAY_SECONDS", 0)
+    monkeypatch.setattr(sys, "stderr", None)
+    assert solve(GAME, progress=True).converged.all()

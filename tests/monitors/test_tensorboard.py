@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from torch.utils.tensorboard import SummaryWriter
@@ -74,3 +76,17 @@ def test_a_folder_that_cannot_be_written_is_an_error_before_the_solve(tmp_path):
     with pytest.raises(OSError, match="Cannot write logs"):
         solve(GAME, log_dir=tmp_path / "file" / "run", callback=reports.append)
     assert not reports
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"log_dir": False}, "log_dir must be the path of a folder, not bool"),
+        ({"writer": SimpleNamespace(add_scalar=print)}, "writer must be a SummaryWriter"),
+    ],
+)
+def test_what_is_no_folder_or_writer_is_refused(tmp_path, monkeypatch, options, cause):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(TypeError, match=cause):
+        solve(GAME, **options)
+    assert not list(tmp_path.iterdir())
