@@ -122,6 +122,7 @@ MISTAKES = {
     "division by zero": lambda r, _: solve(rows(r), callback=lambda report: 1 / (1 - r)),
     "needs a batch": lambda r, _: solve_batch(MatrixGame(A if r else A[None])),
     "must agree in kind": lambda r, _: solve_batch(MatrixGame(A[None, r:])),
+    "dtype and shape": lambda r, _: solve_batch(MatrixGame((A.T if r else A)[None])),
     "it is empty": lambda r, folder: solve_batch(MatrixGame(A[None]), checkpoint=folder / "file"),
 }
 

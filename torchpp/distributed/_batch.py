@@ -2,6 +2,7 @@
 
 import os
 import warnings
+import zlib
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
@@ -82,8 +83,11 @@ def _for_rank(options: dict[str, Any], ranks: Ranks, roll_call: _RollCall) -> di
 
 
 def _join(own: Solution, ranks: Ranks) -> Solution:
-    rest = own.point.shape[1:]
-    if not ranks.alike(len(rest), rest.numel(), rest[-1], own.point.element_size(), own.gap is None):
+    values = {field.name: getattr(own, field.name) for field in fields(own)}
+    tensors = {name: value for name, value in values.items() if isinstance(value, Tensor)}
+    # Messages of different lengths would end the processes.
+    layout = [(part.shape[1:], part.dtype) for part in (*tensors.values(), *(own.strategies or ()))]
+    if not ranks.alike(zlib.crc32(repr(layout).encode())):
         raise ValueError(
             "The ranks' problems must agree in kind, dtype and shape, but for the first dimension."
         )
@@ -102,10 +106,7 @@ def _join(own: Solution, ranks: Ranks) -> Solution:
         # The rank's own elements keep their gradients.
         return torch.cat([whole[:first], part, whole[last:]])
 
-    values = {field.name: getattr(own, field.name) for field in fields(own)}
-    joined: dict[str, Any] = {
-        name: gather(value) for name, value in values.items() if isinstance(value, Tensor)
-    }
+    joined: dict[str, Any] = {name: gather(value) for name, value in tensors.items()}
     if own.strategies is not None:
         joined["strategies"] = tuple(map(gather, own.strategies))
     total = joined["status"].numel()
