@@ -294,4 +294,4 @@ def test_a_row_of_tabs_is_an_empty_row_only_where_tabs_separate_cells(read):
 def test_a_comment_among_the_rows_is_noted():
     source = Source("game", b"# About\na b\nx 1 2\n#2 seed 3 4\nz 5 6")
     assert read_game(source).row_labels == ("x", "z")
-    assert source.notes == ['Skipped 1 line as a comment: "#2 seed 3 4".']
+    assert source.notes == ['Skipped 1 line starting with #: "#2 seed 3 4".']

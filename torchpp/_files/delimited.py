@@ -88,7 +88,7 @@ def _check_comments(source: Source, comments: Sequence[Line], delimiter: str, wi
             cell = quoted(split_first(text, delimiter)[0].text)
             advice = 'Put a label in quotes, start a comment with "# ", or write a number.'
             raise InputError(source, f"{cell} may start a row or a comment. {advice}", number, 1)
-    _note_skipped(source, [line for line in comments if line.number > top.number], "as a comment")
+    _note_skipped(source, [line for line in comments if line.number > top.number], "starting with #")
 
 
 def _records(
