@@ -11,7 +11,6 @@ from torchpp._cli.signals import Interruption
 from torchpp._cli.terminal import ExitCode, UsageError, explain, own_rank, show, show_error
 from torchpp._files import Contents, Options, Source, read_game
 from torchpp._files.anchor import Anchor, names_file, read_anchor
-from torchpp._files.options import OptionError
 from torchpp._files.outline import outline
 
 if TYPE_CHECKING:
@@ -72,10 +71,7 @@ def _check_destinations(options: Namespace) -> None:
 
 
 def _open(options: Namespace) -> Source:
-    try:
-        reading = Options(**{field.name: getattr(options, field.name) for field in fields(Options)})
-    except OptionError as error:
-        raise UsageError(str(error)) from error
+    reading = Options(**{field.name: getattr(options, field.name) for field in fields(Options)})
     if options.file != _STANDARD_INPUT:
         return Source.of_path(options.file, reading)
     if sys.stdin is None or sys.stdin.isatty():
@@ -123,7 +119,6 @@ def _solve(
     came = interruption.came if game._ranks is None else game._ranks.any(interruption.came)
     if came and not solution.converged.all():
         solution = _interrupted(solution, options)
-    is_tree = isinstance(game, TreeGame)
     answer = Answer(
         solution,
         source,
@@ -134,15 +129,20 @@ def _solve(
     if own_rank():
         return ExitCode.OK  # Rank 0 speaks for all.
 
-    if options.output:
-        export(options.output, answer)
-    if options.plot:
-        names, strategies = answer.table.names, list(solution.strategies)
-        if is_tree:
-            names = [side[1:] for side in names]
-            strategies = [solution.point.new_tensor(answer.shares(player)) for player in (0, 1)]
-        save_plot(options.plot, Path(source.name).name, names, [Trace("", strategies, history, is_tree)])
-    show([to_json(answer)] if options.json else summarise(answer, options))
+    written = []
+    try:
+        if options.output:
+            export(options.output, answer)
+            written.append(options.output)
+        if options.plot:
+            names, strategies = answer.table.names, list(solution.strategies)
+            if is_tree := answer.behaviour is not None:
+                names = [side[1:] for side in names]
+                strategies = [solution.point.new_tensor(answer.shares(player)) for player in (0, 1)]
+            save_plot(options.plot, Path(source.name).name, names, [Trace("", strategies, history, is_tree)])
+            written.append(options.plot)
+    finally:  # A full disk must not cost the answer.
+        show([to_json(answer)] if options.json else summarise(answer, options, written))
     return ExitCode.OK if solution.converged.all() else ExitCode.NOT_CONVERGED
 
 

@@ -23,7 +23,7 @@ _SUMMARY = re.compile(r"(?:grand )?totals?:?|sum|mean|average|avg", re.IGNORECAS
 
 def read_delimited(source: Source) -> Table:
     lines, comments = read_lines(source)
-    if comments and not lines:
+    if comments and not any(line.text.strip() for line in lines):
         problem = "the table is empty, because a line that starts with # is a comment."
         raise InputError(source, problem, comments[0].number)
     if lines and _EXCEL_HINT.fullmatch(lines[0].text):
@@ -44,14 +44,14 @@ def read_rows(
     delimiter = delimiter or find_delimiter(lines, source.options.decimal)
     lines, before, after = _without_margins(lines, delimiter)
     titles = count_titles(lines, delimiter) if source.options.skip_rows is None else 0
-    if titles:
-        source.notes.append(f"Skipped {counted(titles, 'line')} above the table: {quoted(lines[0].text)}.")
+    _note_skipped(source, lines[:titles], "above the table")
     sheet = _Sheet(source, lines[titles:], delimiter, before)
-    _check_comments(source, comments, delimiter, sheet.width + before + after)
+    _check_comments(source, comments, delimiter, sheet.width + before + after, lines[titles])
     table = sheet.table()
 
     # Without labels, padding cannot be told from an action whose payoffs are all missing.
     empty_rows = [line for line in empty_rows if not titles or line.number > lines[titles].number]
+    empty_rows = [line for line in empty_rows if line.text.strip() or delimiter == "\t"]
     for count, noun, labels, line in (
         (len(empty_rows), "empty row", table.row_labels, (empty_rows or lines)[0]),
         (before + after, "empty column", table.column_labels, lines[titles]),
@@ -62,6 +62,11 @@ def read_rows(
                 raise InputError(source, problem, line.number)
             source.notes.append(f"Skipped {counted(count, noun)}.")
     return table
+
+
+def _note_skipped(source: Source, lines: Sequence[Line], where: str) -> None:
+    if lines:
+        source.notes.append(f"Skipped {counted(len(lines), 'line')} {where}: {quoted(lines[0].text)}.")
 
 
 def _without_margins(lines: Sequence[Line], delimiter: str) -> tuple[Sequence[Line], int, int]:
@@ -75,7 +80,7 @@ def _without_margins(lines: Sequence[Line], delimiter: str) -> tuple[Sequence[Li
     return trimmed, before, after
 
 
-def _check_comments(source: Source, comments: Sequence[Line], delimiter: str, width: int) -> None:
+def _check_comments(source: Source, comments: Sequence[Line], delimiter: str, width: int, top: Line) -> None:
     """A row that starts with "#1 seed" or "#N/A" must not vanish as a comment."""
     for number, text in comments:
         spaced = text.lstrip().lstrip("#")[:1] in ("", " ")
@@ -83,6 +88,7 @@ def _check_comments(source: Source, comments: Sequence[Line], delimiter: str, wi
             cell = quoted(split_first(text, delimiter)[0].text)
             advice = 'Put a label in quotes, start a comment with "# ", or write a number.'
             raise InputError(source, f"{cell} may start a row or a comment. {advice}", number, 1)
+    _note_skipped(source, [line for line in comments if line.number > top.number], "starting with #")
 
 
 def _records(
@@ -99,9 +105,8 @@ def _records(
     start, delimiter = max(((i, each) for i in starts for each in delimiter or DELIMITERS), key=fit)
     header = [cell.text for cell in split(lines[start].text, delimiter)]
     places = find_columns(source, header, lines[start].number)
-    _check_comments(source, comments, delimiter, len(header))
-    if start:
-        source.notes.append(f"Skipped {counted(start, 'line')} above the table: {quoted(lines[0].text)}.")
+    _check_comments(source, comments, delimiter, len(header), lines[start])
+    _note_skipped(source, lines[:start], "above the table")
     for number, text in lines[start + 1 :]:
         cells = split(text, delimiter)
         if len(cells) != len(header):
@@ -123,9 +128,7 @@ class _Sheet:
     def table(self) -> Table:
         self._refuse_words_on_the_right()
         layout = self._layout()
-        if layout.has_header and len(self.lines) == 1:
-            raise InputError(self.source, "the table has labels but no payoffs.", self.lines[0].number)
-        if layout.has_row_labels and self.width == 1:
+        if (layout.has_header and len(self.lines) == 1) or (layout.has_row_labels and self.width == 1):
             raise InputError(self.source, "the table has labels but no payoffs.", self.lines[0].number)
         column_labels = self._column_labels(layout) if layout.has_header else None
         row_labels = self._row_labels(layout) if layout.has_row_labels else None
