@@ -1,6 +1,7 @@
 import itertools
 import signal
 
+import numpy as np
 import pytest
 import torch
 
@@ -176,3 +177,12 @@ def test_a_resumed_solve_has_gradients_and_works_in_inference_mode(path):
     solution = solve(MatrixGame(table), checkpoint=path)
     solution.value.backward()
     torch.testing.assert_close(table.grad, torch.outer(*solution.strategies))
+
+
+def test_a_numpy_string_and_a_short_schedule_can_be_saved(tmp_path):
+    game, method = MatrixGame([[3, -1], [-2, 4]]), methods.Tseng(alpha=([0.1] * 20).__getitem__)
+    options = {"select": np.str_("any"), "method": method, "checkpoint": tmp_path / "run.pt"}
+    solve(game, max_steps=3, **options)
+    reports = []
+    solve(game, max_steps=6, callback=reports.append, **options)
+    assert (reports[0].step, reports[-1].step) == (3, 6)

@@ -243,3 +243,13 @@ def test_the_decimal_mark_settles_a_sheets_text_and_leaves_its_numbers(decimal, 
     with pytest.raises(ValueError, match=f'decimal="{decimal}"'):
         read(data)
     assert read(data, decimal=decimal).tolist() == [[2.125, number], [3, -1e-7]]
+
+
+def test_a_number_in_a_workbook_is_not_regrouped_by_text_beside_it(tmp_path):
+    workbook(tmp_path / "mixed.xlsx", {"game": [["1.234,5", 1.234], [2, 3]]})
+    with pytest.raises(ValueError, match=r"1\.234"):
+        torchpp.load(tmp_path / "mixed.xlsx")
+    assert torchpp.load(tmp_path / "mixed.xlsx", decimal="comma").payoffs.tolist() == [
+        [1234.5, 1.234],
+        [2, 3],
+    ]

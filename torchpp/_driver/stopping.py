@@ -37,6 +37,7 @@ class Stopping:
     def __post_init__(self) -> None:
         if self.select not in ("nearest", "any", "max_entropy"):
             raise ValueError(f'select must be "nearest", "any" or "max_entropy", not {self.select!r}.')
+        object.__setattr__(self, "select", str(self.select))  # A checkpoint cannot hold a NumPy string.
         if self.tol is not None and self.atol is not None:
             raise ValueError("Pass tol (relative) or atol (absolute), not both.")
         for name in ("tol", "atol", "max_seconds"):

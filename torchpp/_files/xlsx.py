@@ -30,21 +30,23 @@ def read_xlsx(source: Source) -> Table:
         with closing(load(file, read_only=True, keep_links=False)) as book:
             name = _choose_sheet(source, book)
             source = source.part(f"sheet {quoted(name)}")
-            rows: dict[int, dict[int, str]] = {}
+            values: dict[int, dict[int, object]] = {}
             formulas = set()
             for cell in _cells(source, book[name]):
-                rows.setdefault(cell.row, {})[cell.column] = _spelled(source, cell.value)
+                values.setdefault(cell.row, {})[cell.column] = cell.value
                 if cell.data_type == "f":
                     formulas.add((cell.row, cell.column))
         if formulas:
             with closing(load(file, read_only=True, keep_links=False, data_only=True)) as book:
                 for cell in _cells(source, book[name]):
-                    rows[cell.row][cell.column] = _spelled(source, cell.value)
+                    values[cell.row][cell.column] = cell.value
                     formulas.discard((cell.row, cell.column))
     if formulas:
         problem = "the formula has no saved result. Open the file in a spreadsheet and save it."
         raise InputError(source, problem, *min(formulas))
 
+    commas = any(map(_is_text_with_a_comma, (value for row in values.values() for value in row.values())))
+    rows = {i: {j: _spelled(source, value, commas) for j, value in row.items()} for i, row in values.items()}
     width = max(max(row) for row in rows.values())
     _check_size(source, len(rows) * width)
     lines: list[Line] = []
@@ -89,8 +91,14 @@ def _check_size(source: Source, cells: int) -> None:
         raise InputError(source, f"the sheet is over the limit of {MOST_SHEET_CELLS:,} cells.")
 
 
-def _spelled(source: Source, value: object) -> str:
+def _is_text_with_a_comma(value: object) -> bool:
+    return isinstance(value, str) and "," in value and looks_numeric(value)
+
+
+def _spelled(source: Source, value: object, among_commas: bool) -> str:
     text = "" if value is None else str(value)
     if isinstance(value, float) and source.options.decimal == "comma":
         text = text.replace(".", ",")  # The option is for numbers stored as text, and must not change others.
+    elif isinstance(value, float) and among_commas and text[-4:-3] == ".":
+        text += "0"  # Beside "1,5" the number 1.234 would pass for 1234.
     return '"' + text.replace('"', '""') + '"' if any(mark in text for mark in ',"\n') else text

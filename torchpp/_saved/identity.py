@@ -1,5 +1,6 @@
 """What tells one solve from another. Checkpoints store it, so the same call must always give the same."""
 
+from collections.abc import Callable
 from dataclasses import fields, is_dataclass
 from numbers import Real
 from typing import Any
@@ -87,12 +88,19 @@ def _settings(method: object) -> dict[str, Any]:
         if field.name in _WITHOUT_EFFECT or value == field.default:
             continue
         if callable(value) and field.name in _SCHEDULES:
-            settings[field.name] = f"<{', '.join(f'{float(value(k)):.6g}' for k in (0, 1, 2, 100))}>"
+            settings[field.name] = f"<{', '.join(_term(value, k) for k in (0, 1, 2, 100))}>"
         elif callable(value):
             settings[field.name] = "<function>"
         else:
             settings[field.name] = float(value) if isinstance(value, Real) else str(value)
     return settings
+
+
+def _term(schedule: Callable[[int], Any], k: int) -> str:
+    try:
+        return f"{float(schedule(k)):.6g}"
+    except LookupError:
+        return "none"  # A list of values need not be longer than the run.
 
 
 def _spell(identity: dict[str, Any]) -> str:

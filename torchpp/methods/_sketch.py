@@ -48,7 +48,7 @@ def open_sketch(game: MatrixTask, packing: Packing, z: Tensor, losses: Tensor) -
     pair = torch.stack([z, slack], -2).float()
     payoffs = packing.write(payoffs, torch.empty_like(payoffs, dtype=torch.float32))
     if n > m:
-        payoffs, pair = (2.25 - payoffs).mT, pair.roll(m, -1)
+        payoffs, pair = (2.25 - payoffs).mT.contiguous(), pair.roll(m, -1)
     gap = torch.ones_like(pair[:, :1, :1])
     return Sketch(payoffs, pair, pair, torch.zeros_like(pair[:, :1]), gap, gap > 0)
 
