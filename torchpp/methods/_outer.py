@@ -11,7 +11,7 @@ from torchpp._batch import choose, norm, widen
 from torchpp._problems.task import Claim, Task, Triple
 from torchpp.methods._base import Goal, Method, Progress
 from torchpp.methods._halfspaces import project_anchor
-from torchpp.methods._settings import Schedule, check_inertia, freeze_numbers, value_at
+from torchpp.methods._settings import Schedule, freeze_numbers, value_at
 
 Inner = TypeVar("Inner")
 
@@ -74,7 +74,12 @@ class Outer(Method[OuterState[Inner]]):
     beta: Schedule = 0.0
 
     def __post_init__(self) -> None:
-        check_inertia(self.alpha, self.beta)
+        value_at(self.alpha, 0, "alpha")
+        if value_at(self.beta, 0, "beta") > 0 and not callable(self.beta):
+            raise ValueError(
+                f"A constant beta = {self.beta} is not square-summable, which convergence needs. "
+                f"Pass a schedule such as beta=lambda k: {self.beta} / (k + 1)."
+            )
         freeze_numbers(self, "alpha", "beta")
 
     @abstractmethod

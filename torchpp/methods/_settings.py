@@ -38,13 +38,3 @@ def freeze_numbers(settings: object, *names: str) -> None:
         value = getattr(settings, name)
         if not (value is None or callable(value)):
             object.__setattr__(settings, name, number(value, name))
-
-
-def check_inertia(alpha: Schedule, beta: Schedule) -> None:
-    """The paper's assumption on the inertial terms, as far as it can be checked in advance."""
-    value_at(alpha, 0, "alpha")
-    if value_at(beta, 0, "beta") > 0 and not callable(beta):
-        raise ValueError(
-            f"A constant beta = {beta} is not square-summable, which convergence needs. "
-            f"Pass a schedule such as beta=lambda k: {beta} / (k + 1)."
-        )

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpp._batch import times
 from torchpp.operators._base import Constant, Map, Operator, as_operator
 from torchpp.operators._linear_maps import Opaque, Sparse, TrainedSparse
 from torchpp.sets._checks import as_real_tensor
@@ -61,7 +62,7 @@ class _Dense(Operator):
 
     def forward(self, z: Tensor) -> Tensor:
         matrix = self._read("matrix", z)
-        return z @ matrix.T if matrix.ndim == 2 else (z.unsqueeze(-2) @ matrix.mT).squeeze(-2)
+        return z @ matrix.T if matrix.ndim == 2 else times(matrix, z)
 
 
 def _from_scipy(matrix: Any) -> Tensor:

@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor
 
+from torchpp._batch import times, widen
 from torchpp.sets._base import ConvexSet
 from torchpp.sets._checks import refuse
-from torchpp.sets._equations import Equations, precision, rank_tolerance, times, unit_rows
-from torchpp.sets._storage import Values, widen
+from torchpp.sets._equations import Equations, precision, rank_tolerance, unit_rows
+from torchpp.sets._storage import Values
 
 
 def store_rows(owner: ConvexSet, names: tuple[str, str], A: Values, b: Values, *, equal: bool) -> int:

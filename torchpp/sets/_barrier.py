@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from torchpp._batch import times
 from torchpp.sets._constraints import Constraints
-from torchpp.sets._equations import times
 
 
 def estimate_active(constraints: Constraints, z: Tensor) -> tuple[Tensor, Tensor]:

@@ -8,7 +8,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchpp.sets._equations import Equations, times, unit_rows
+from torchpp._batch import times
+from torchpp.sets._equations import Equations, unit_rows
 
 
 def join(tensors: Iterable[Tensor], dim: int) -> Tensor:

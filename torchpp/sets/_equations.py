@@ -6,11 +6,8 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
+from torchpp._batch import times
 from torchpp.sets._polar import polar
-
-
-def times(matrix: Tensor, vector: Tensor) -> Tensor:
-    return (vector.unsqueeze(-2) @ matrix.mT).squeeze(-2)
 
 
 def precision(tensors: Iterable[Tensor]) -> float:

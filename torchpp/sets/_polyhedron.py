@@ -8,6 +8,7 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
+from torchpp._batch import widen
 from torchpp.sets._active_set import find_face
 from torchpp.sets._affine import Affine, store_rows
 from torchpp.sets._base import ConvexSet
@@ -18,7 +19,7 @@ from torchpp.sets._equations import precision
 from torchpp.sets._halfspace import HalfSpace
 from torchpp.sets._product import Product
 from torchpp.sets._simplex import Simplex
-from torchpp.sets._storage import Values, widen
+from torchpp.sets._storage import Values
 
 
 class Polyhedron(ConvexSet):

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Generic, TypeVar, cast
 
-import torch
 from torch import Tensor, nn
 
 from torchpp.sets._base import ConvexSet, ProximalTerm
+from torchpp.sets._constraints import join
 
 Part = TypeVar("Part", bound=ProximalTerm)
 
@@ -32,11 +32,7 @@ class Blocks(ProximalTerm, Generic[Part]):
 
     def _blockwise(self, apply: Callable[[Part, Tensor], Tensor], z: Tensor) -> Tensor:
         pairs = zip(self.parts, z.split(self._sizes, -1), strict=True)
-        blocks = [apply(cast(Part, part), block) for part, block in pairs]
-        if len({block.shape[:-1] for block in blocks}) > 1:
-            batch = torch.broadcast_shapes(*(block.shape[:-1] for block in blocks))
-            blocks = [block.expand(*batch, -1) for block in blocks]
-        return torch.cat(blocks, -1)
+        return join((apply(cast(Part, part), block) for part, block in pairs), -1)
 
     def _flat_centre(self, zeros: Tensor) -> Tensor:
         return self._blockwise(lambda part, block: part._flat_centre(block), zeros)

@@ -8,6 +8,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
+from torchpp._batch import widest_dtype
 from torchpp.sets._checks import as_real_tensor, broadcast, refuse
 
 Values = Tensor | ArrayLike
@@ -86,15 +87,6 @@ class Storage(nn.Module):
             if not any(tensor is literal for literal in literals):
                 return fn(tensor)
             device = fn(tensor.new_empty(0, dtype=torch.float32)).device
-            return tensor.to(device) if has_float64(device) else tensor
+            return tensor.to(device) if widest_dtype(device) == torch.float64 else tensor
 
         return super()._apply(convert, recurse)
-
-
-def has_float64(device: torch.device) -> bool:
-    return device.type != "mps"
-
-
-def widen(z: Tensor) -> Tensor:
-    """`z` in the most precise dtype of its device."""
-    return z.double() if has_float64(z.device) else z.float()

@@ -6,10 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpp._batch import widen
 from torchpp.sets._base import ProximalTerm
 from torchpp.sets._checks import as_size, refuse
 from torchpp.sets._simplex import project_on_simplex
-from torchpp.sets._storage import Values, widen
+from torchpp.sets._storage import Values
 
 
 def _wright_omega(y: Tensor) -> Tensor:

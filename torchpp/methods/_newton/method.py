@@ -36,9 +36,6 @@ class Newton(Method[State]):
     # The operator is audited only at checks.
     _max_quiet: ClassVar[int] = 8
 
-    def _prepare(self, task: Task, goal: Goal) -> Task:
-        return _inclusion(task)
-
     def _init(self, task: Task, goal: Goal) -> State:
         task = _inclusion(task)
         gamma, model, u = task.short_step(), LinearModel(task), task.anchor

@@ -75,7 +75,8 @@ class ResolventJacobian:
                 return self._tape.matrix(self._u.shape[-1])
             except NotDifferentiableError:
                 self._tape = None
-        return _by_columns(self.times, self._u)
+        units = torch.eye(self._u.shape[-1], dtype=self._u.dtype, device=self._u.device)
+        return torch.stack([self.times(unit.expand_as(self._u)) for unit in units], -1)
 
 
 class OperatorJacobian:
@@ -111,7 +112,7 @@ class OperatorJacobian:
         if not self._task.has_operator():
             return torch.diag_embed(torch.zeros_like(self._y))
         try:
-            return self._tape.matrix(_ROWS_AT_ONCE) if self.autograd else None
+            return self._tape.matrix(_ROWS_AT_ONCE)
         except NotDifferentiableError:
             self.autograd = False
             return None
@@ -123,8 +124,3 @@ class OperatorJacobian:
             # Beside a bound a difference sees half the slope, and never more than there is.
             missed = length(seen - claimed) > 0.6 * length(claimed) + 0.01 * slope * length(vector)
             self.autograd = self.autograd and not missed.any()
-
-
-def _by_columns(times: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
-    units = torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
-    return torch.stack([times(unit.expand_as(like)) for unit in units], -1)
