@@ -12,23 +12,7 @@ from torchpp._batch import choose, dot, norm
 from torchpp._problems.task import CallCounter, Certificate, Claim, Task, Triple
 from torchpp.operators import Affine
 from torchpp.sets._base import ConvexSet, ProximalTerm
-
-
-def check_output(output: object, z: Tensor, source: str) -> Tensor:
-    """Require what a user's function returns to be like its argument z."""
-    if not isinstance(output, Tensor):
-        raise TypeError(f"{source} returned {type(output).__name__}, but must return a tensor.")
-    if output.shape != z.shape:
-        raise ValueError(
-            f"{source} returned shape {tuple(output.shape)} for a point of shape {tuple(z.shape)}. "
-            "The two must match; for a batch, pass an anchor with the batch's shape."
-        )
-    if output.dtype != z.dtype or output.device != z.device:
-        raise TypeError(
-            f"{source} returned {output.dtype} on {output.device} for a point of {z.dtype} on {z.device}. "
-            "The two must match; an anchor tells the solver which to use."
-        )
-    return output
+from torchpp.sets._checks import check_output as check_output
 
 
 class Gauge(NamedTuple):
@@ -61,8 +45,7 @@ class InclusionTask(Task):
         self.calls.count += 1
         # F gets a copy, since a module may work in place.
         point = self.unflatten(z).clone()
-        # So does the solver, since F may reuse its output's memory.
-        force = check_output(self.F(point), point, "The operator F").reshape(z.shape).clone()
+        force = check_output(self.F(point), point, "The operator F").reshape(z.shape)
         self.calls.recent.append((z.detach(), force.detach()))
         return force
 

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from torchpp._batch import choose
-from torchpp._problems.inclusion_task import check_output
 from torchpp._problems.task import Task, Triple
 from torchpp._status import Status
 from torchpp.methods._base import Goal
@@ -17,6 +16,7 @@ from torchpp.methods._outer import Outer, OuterState, Trial, Verdict
 from torchpp.methods._relative_error import passes_relative_test, refute_inclusion
 from torchpp.methods._settings import Schedule, freeze_numbers, number, value_at
 from torchpp.methods._short_steps import Pace
+from torchpp.sets._checks import check_output
 
 _INNER_SIGMA = 0.9
 

@@ -43,7 +43,7 @@ def check_loss(loss: object, z: Tensor, name: str) -> Tensor:
     if not loss.is_floating_point() or (z.dtype == torch.float64 and loss.dtype != z.dtype):
         raise TypeError(
             f"{name} returned {loss.dtype} for a point of {z.dtype}. "
-            "Keep the point's precision; an anchor tells the solver which to use."
+            "Keep the point's precision, which comes from the problem's tensors, or else from the anchor."
         )
     return loss
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchpp.sets._base import ProximalTerm
-from torchpp.sets._checks import broadcast, checked_answer
+from torchpp.sets._checks import broadcast, check_output
 from torchpp.sets._storage import Storage, Values
 
 Map = Callable[[Tensor], Tensor]
@@ -94,7 +94,7 @@ class _Function(Operator):
     def forward(self, z: Tensor) -> Tensor:
         name = getattr(self.function, "__name__", type(self.function).__name__)
         # A copy, since the function may work in place.
-        return checked_answer(self.function(z.clone()), z, f"The map {name}")
+        return check_output(self.function(z.clone()), z, f"The map {name}")
 
 
 class Constant(Operator):

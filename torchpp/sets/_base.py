@@ -7,7 +7,7 @@ from contextlib import nullcontext
 import torch
 from torch import Tensor
 
-from torchpp.sets._checks import Shape, as_real_tensor, as_shape, broadcast, checked_answer, refuse
+from torchpp.sets._checks import Shape, as_real_tensor, as_shape, broadcast, check_output, refuse
 from torchpp.sets._storage import Storage
 
 
@@ -82,7 +82,7 @@ class ProximalTerm(Storage):
         event = z.shape[-1:] if self.event_shape is None else self.event_shape
         # A copy, since the function may work in place.
         point = z.expand(*batch, z.shape[-1]).reshape((*batch, *event)).clone()
-        return checked_answer(function(point), point, f"{self._name}: {what}").reshape(*batch, z.shape[-1])
+        return check_output(function(point), point, f"{self._name}: {what}").reshape(*batch, z.shape[-1])
 
     def _fit_coordinates(self, shape: Shape | None, *names: str) -> None:
         """Set the event and batch shapes from stored parameters that hold a number for each coordinate."""

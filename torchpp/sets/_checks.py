@@ -57,12 +57,18 @@ def broadcast(what: str, shapes: dict[str, Sequence[int]]) -> torch.Size:
         raise ValueError(f"{what} do not broadcast: {listed}.") from None
 
 
-def checked_answer(answer: object, z: Tensor, what: str) -> Tensor:
-    """What a user's function returned for `z`, if it is like `z`."""
-    if not isinstance(answer, Tensor):
-        raise ValueError(f"{what} must return a tensor, not {type(answer).__name__}.")
-    if answer.shape != z.shape:
-        raise ValueError(f"{what} returned shape {tuple(answer.shape)} for z of shape {tuple(z.shape)}.")
-    if answer.dtype != z.dtype:
-        raise ValueError(f"{what} returned {answer.dtype} for z of {z.dtype}.")
-    return answer
+def check_output(output: object, z: Tensor, source: str) -> Tensor:
+    """What a user's function returned, if it is like z. A copy, since the function may reuse the memory."""
+    if not isinstance(output, Tensor):
+        raise TypeError(f"{source} returned {type(output).__name__}, but must return a tensor.")
+    if output.shape != z.shape:
+        raise ValueError(
+            f"{source} returned shape {tuple(output.shape)} for a point of shape {tuple(z.shape)}. "
+            "The two must match; for a batch, pass an anchor with the batch's shape."
+        )
+    if output.dtype != z.dtype or output.device != z.device:
+        raise TypeError(
+            f"{source} returned {output.dtype} on {output.device} for a point of {z.dtype} on {z.device}. "
+            "The two must match; a solve takes them from the problem's tensors, or else from the anchor."
+        )
+    return output.clone()
