@@ -7,22 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpp.sets._checks import as_tensor
+
 
 def as_real_tensor(data: object, name: str) -> Tensor:
     """A floating-point tensor. Integers and Python numbers become float64."""
-    if isinstance(data, Tensor):
-        tensor = data
-    elif hasattr(data, "tocsr"):
+    if hasattr(data, "tocsr"):
         raise TypeError(f"{name}: sparse matrices are not supported. Pass {name}.toarray().")
-    else:
-        try:
-            array = np.asarray(data)
-            if array.dtype.kind not in "biufc" or array.dtype == np.longdouble:
-                array = array.astype(np.float64)
-            # The copy makes reversed, read-only and foreign-endian arrays acceptable to torch.
-            tensor = torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
-        except (ValueError, TypeError, RuntimeError) as error:
-            raise ValueError(f"{name} must be numbers, in rows of equal length: {error}") from None
+    tensor = as_tensor(data, name)
     if tensor.layout != torch.strided:
         raise TypeError(f"{name}: sparse tensors are not supported. Pass {name}.to_dense().")
     if tensor.is_complex():

@@ -4,6 +4,7 @@ import operator
 from collections.abc import Sequence
 from typing import Any, SupportsIndex
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -33,16 +34,31 @@ def as_shape(shape: Shape, owner: str) -> tuple[int, ...]:
     return tuple(as_size(size, f"{owner}: each size in shape") for size in sizes)
 
 
+def as_tensor(data: object, what: str) -> Tensor:
+    """A tensor as it is, or a copy of an array, a nested list or a number."""
+    if isinstance(data, Tensor):
+        return data
+    try:
+        array = np.asarray(data)
+        if array.dtype.kind not in "biufc" or array.dtype == np.longdouble:
+            array = array.astype(np.float64)
+        # The copy makes reversed, read-only and foreign-endian arrays acceptable to torch.
+        return torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
+    except (ValueError, TypeError, RuntimeError) as error:
+        cause = (
+            "a list would lose the gradients. Use torch.stack." if "requires grad" in str(error) else error
+        )
+        raise ValueError(f"{what} must be numbers, in rows of equal length: {cause}") from None
+
+
 def as_real_tensor(value: Any, what: str) -> Tensor:
     """A floating-point tensor as it is; any other real numbers in float64."""
-    if not isinstance(value, Tensor):
-        try:
-            return torch.tensor(value, dtype=torch.float64, device="cpu")
-        except (TypeError, ValueError, RuntimeError) as error:
-            raise ValueError(f"{what} must be a number, a rectangular list or a tensor: {error}.") from None
-    if value.is_complex() or value.layout != torch.strided:
-        raise ValueError(f"{what} must be real and dense, not {value.dtype} with layout {value.layout}.")
-    return value if value.is_floating_point() else value.double()
+    if value is None or isinstance(value, str) or hasattr(value, "tocsr"):
+        raise ValueError(f"{what} must be a number, a list or a dense tensor, not {type(value).__name__}.")
+    tensor = as_tensor(value, what)
+    if tensor.is_complex() or tensor.layout != torch.strided:
+        raise ValueError(f"{what} must be real and dense, not {tensor.dtype} with layout {tensor.layout}.")
+    return tensor if tensor is value and tensor.is_floating_point() else tensor.double()
 
 
 def broadcast(what: str, shapes: dict[str, Sequence[int]]) -> torch.Size:
