@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Sequence
 from numbers import Integral
+from operator import attrgetter
 from typing import TypeAlias, TypeVar
 
 import torch
@@ -59,7 +60,7 @@ class Player(nn.Module):
 
     def weights(self) -> list[Tensor]:
         """The parameters that are the strategy."""
-        return [] if self.module is None else [self.module.get_parameter(key) for key in self.layout]
+        return [] if self.module is None else [attrgetter(key)(self.module) for key in self.layout]
 
     def as_weights(self, strategy: Tensor) -> list[Tensor]:
         shapes = self.layout.values()
@@ -101,16 +102,23 @@ class Players(nn.Module):
         """Call `function` with each strategy, or with the player's module holding it as parameters."""
         if not self.has_modules:
             return function(*strategies)
-        tensors: dict[str, Tensor] = {}
-        for index, (player, strategy) in enumerate(zip(self.each, strategies, strict=True)):
+        # Buffers are copied, so that the caller's running statistics stay as they are.
+        stand_ins: dict[Tensor, Tensor] = {}
+        arguments: list[object] = []
+        for player, strategy in zip(self.each, strategies, strict=True):
+            arguments.append(strategy if player.module is None else player.module)
             if player.module is not None:
-                # Buffers are copied, so that the caller's running statistics stay as they are.
-                own = {key: buffer.clone() for key, buffer in player.module.named_buffers()}
-                own.update(zip(player.layout, player.as_weights(strategy), strict=True))
-                tensors.update({f"{index}.module.{key}": tensor for key, tensor in own.items()})
-        pairs = zip(self.each, strategies, strict=True)
-        arguments = [strategy if player.module is None else player.module for player, strategy in pairs]
-        return torch.func.functional_call(self, tensors, (function, *arguments))
+                stand_ins.update({buffer: buffer.clone() for buffer in player.module.buffers()})
+                stand_ins.update(zip(player.weights(), player.as_weights(strategy), strict=True))
+        # Each slot is named once. Torch's own tying does not restore a layer that has two names.
+        tensors = {
+            key: stand_ins[tensor]
+            for prefix, layer in self.named_modules()
+            for members in (layer.named_parameters, layer.named_buffers)
+            for key, tensor in members(prefix, recurse=False, remove_duplicate=False)
+            if tensor in stand_ins
+        }
+        return torch.func.functional_call(self, tensors, (function, *arguments), tie_weights=False)
 
     def forward(self, function: Callable[..., Result], *arguments: object) -> Result:
         return function(*arguments)
