@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchpp._batch import choose, dot, norm
 from torchpp._problems.task import CallCounter, Certificate, Claim, Task, Triple
-from torchpp.operators import Affine
+from torchpp.operators._affine import Affine, Dense
 from torchpp.sets._base import ConvexSet, ProximalTerm
 from torchpp.sets._checks import check_output as check_output
 
@@ -69,10 +69,8 @@ class InclusionTask(Task):
     def jacobian_if_affine(self) -> Tensor | None:
         if self.F is None:
             return self.anchor.new_zeros(1, 1)
-        if isinstance(self.F, Affine):
-            matrix = getattr(self.F.linear, "matrix", None)
-            dense = isinstance(matrix, Tensor) and matrix.layout == torch.strided and matrix.ndim == 2
-            return matrix.detach() if matrix is not None and dense else None
+        if isinstance(self.F, Affine) and isinstance(self.F.linear, Dense) and self.F.linear.matrix.ndim == 2:
+            return self.F.linear.matrix.detach()
         return self.F.weight.detach() if type(self.F) is nn.Linear else None
 
     def inner_point(self) -> Tensor:

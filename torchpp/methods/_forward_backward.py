@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpp._batch import dot, norm
+from torchpp._problems.inputs import solving_dtype
 from torchpp._problems.matrix_task import MatrixTask
 from torchpp._problems.task import Task, Triple
 from torchpp._status import Status
@@ -54,7 +55,7 @@ class ForwardBackward(Outer[_Evidence]):
     def _init_inner(self, task: Task) -> _Evidence:
         lipschitz = torch.ones_like(task.anchor[:, :1])
         if self.cocoercivity is None:
-            lipschitz = lipschitz * _inverse_cocoercivity(task.jacobian_if_affine()).to(lipschitz.dtype)
+            lipschitz = lipschitz * _inverse_cocoercivity(task.jacobian_if_affine()).to(lipschitz)
         else:
             lipschitz = lipschitz / self.cocoercivity
         unknown = torch.full_like(task.anchor, torch.nan)
@@ -97,14 +98,14 @@ def _inverse_cocoercivity(matrix: Tensor | None) -> Tensor:
             "ForwardBackward cannot compute this operator's cocoercivity. Pass cocoercivity (1/L for the "
             "gradient of an L-smooth convex function), or use Tseng, which needs no constant."
         )
-    floor = (
-        8 * matrix.shape[-1] * torch.finfo(matrix.dtype).eps * torch.linalg.matrix_norm(matrix, 2)[..., None]
-    )
+    # There is no eigh in half precision.
+    matrix = matrix.to(solving_dtype(matrix.dtype))
+    floor = 8 * len(matrix) * torch.finfo(matrix.dtype).eps * torch.linalg.matrix_norm(matrix, 2)
     values, vectors = torch.linalg.eigh((matrix + matrix.mT) / 2)
     images = matrix @ vectors
     flat = values <= floor
     if (flat & (torch.linalg.vector_norm(images, dim=-2) > 4 * floor)).any():
         raise ValueError("ForwardBackward needs a cocoercive F, and this linear map is not. Use Tseng.")
     weights = values.rsqrt().where(~flat, 0.0)
-    lipschitz = torch.linalg.matrix_norm(images * weights.unsqueeze(-2), 2).square().reshape(-1, 1)
+    lipschitz = torch.linalg.matrix_norm(images * weights, 2).square()
     return lipschitz.where(lipschitz > 0, 1.0)

@@ -34,7 +34,7 @@ class Affine(Operator):
         elif isinstance(matrix, Tensor) and matrix.layout != torch.strided:
             self.linear = _sparse(matrix)
         else:
-            self.linear = _Dense(matrix)
+            self.linear = Dense(matrix)
         self._include("matrix", self.linear)
         self.constant = None if offset is None else _Offset(offset)
         if self.constant is not None:
@@ -49,8 +49,9 @@ class _Offset(Constant):
     _name = "Affine"
 
 
-class _Dense(Operator):
+class Dense(Operator):
     _name = "Affine"
+    matrix: Tensor
 
     def __init__(self, matrix: Values) -> None:
         super().__init__()
