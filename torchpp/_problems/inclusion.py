@@ -90,6 +90,10 @@ class Inclusion(Problem):
         parts: list[tuple[int, ...]] | None,
         make_task: Callable[..., InclusionTask],
     ) -> InclusionTask:
+        for term in self._terms():
+            for part in term.modules():
+                if isinstance(part, ProximalTerm):
+                    part._check_for_solve()
         x0, first = read_point(anchor, "anchor", parts), read_point(start, "start", parts)
         points = [point for point in (x0, first) if point is not None]
         if not points and parts is None:

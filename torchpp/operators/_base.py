@@ -43,10 +43,10 @@ class Operator(Storage):
     def __rmul__(self, factor: Values) -> "Operator":
         return self * factor
 
-    def _store(self, name: str, value: Values, *, infinite: bool = False) -> Tensor:
+    def _store(self, name: str, value: Values, **allowed: bool) -> Tensor:
         # A copy made in inference mode would bar autograd, and with it the solver's Newton steps.
         with torch.inference_mode(False):
-            return super()._store(name, value, infinite=infinite)
+            return super()._store(name, value, **allowed)
 
     def _given_tensors(self) -> Iterator[Tensor]:
         # The first one fixes the dtype: weights go before data, and a lone number goes last.

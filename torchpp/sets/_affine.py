@@ -32,10 +32,12 @@ class Affine(ConvexSet):
 
     def __init__(self, A: Values, b: Values) -> None:
         super().__init__()
-        n = store_rows(self, ("A", "b"), A, b, equal=True)
-        self.event_shape = (n,)
+        self.event_shape = (store_rows(self, ("A", "b"), A, b, equal=True),)
+        self._check_not_empty()
+
+    def _check_not_empty(self) -> None:
         with torch.no_grad():
-            zeros = widen(self._zeros(n))
+            zeros = widen(self._zeros())
             rows, limits = self._equations(zeros)
             x = self._flat_project(zeros)
             size = x.norm(dim=-1) + limits.norm(dim=-1)

@@ -43,6 +43,22 @@ class ProximalTerm(Storage):
         shapes = {"event_shape": self.event_shape, "batch_shape": self.batch_shape}
         return ", ".join(f"{name}={tuple(shape)}" for name, shape in shapes.items() if shape)
 
+    def _check_not_empty(self) -> None:
+        """Refuse parameters that contradict each other."""
+
+    def _check_for_solve(self) -> None:
+        """Check the parameters again, since training or loading may have changed them."""
+        for rule in self._ranges:
+            self._checked(*rule)
+        self._check_not_empty()
+        kind = type(self)
+        base, name = (ConvexSet, "project") if isinstance(self, ConvexSet) else (ProximalTerm, "resolvent")
+        if all(getattr(kind, each) is not getattr(base, each) for each in (name, f"_flat_{name}")):
+            raise TypeError(
+                f"{self._name} overrides {name} of a built-in class, and a solve would not call it. "
+                f"Subclass {base.__name__} instead."
+            )
+
     def _flat_resolvent(self, z: Tensor, step: Tensor) -> Tensor:
         """(I + step·B)⁻¹ z, with `step` of shape `(..., 1)`."""
         if type(self).resolvent is ProximalTerm.resolvent:
@@ -57,6 +73,11 @@ class ProximalTerm(Storage):
     def _flat_centre(self, zeros: Tensor) -> Tensor:
         """The default anchor: a point of the domain, away from its boundary where that is easy."""
         return self._flat_project_to_domain(zeros)
+
+    def _zeros(self) -> Tensor:
+        """A point on the parameters' device, for checks."""
+        device = next((tensor.device for tensor in self._given_tensors()), "cpu")
+        return torch.zeros(self.dimension or 1, dtype=torch.float32, device=device)
 
     def _on_points(
         self, flat_map: Callable[[Tensor], Tensor], z: Tensor, steps: Sequence[int] = ()

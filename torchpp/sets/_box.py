@@ -33,11 +33,18 @@ class Box(ConvexSet):
     unless `shape` is given: then they broadcast against `(..., *shape)`.
     """
 
+    lower: Tensor
+    upper: Tensor
+
     def __init__(self, lower: Values, upper: Values, *, shape: Shape | None = None) -> None:
         super().__init__()
-        bounds = self._store("lower", lower, infinite=True), self._store("upper", upper, infinite=True)
+        self._store("lower", lower, infinite=True)
+        self._store("upper", upper, infinite=True)
         self._fit_coordinates(shape, "lower", "upper")
-        check_bounds(*bounds, self._name)
+        self._check_not_empty()
+
+    def _check_not_empty(self) -> None:
+        check_bounds(self.lower, self.upper, self._name)
 
     def _bounds(self, like: Tensor) -> tuple[Tensor, Tensor]:
         return self._read_coordinates("lower", like), self._read_coordinates("upper", like)

@@ -11,6 +11,9 @@ from torchpp.sets._storage import Values
 class HalfSpace(ConvexSet):
     """{x : ⟨a, x⟩ ≤ b}, where `a` is `(..., n)` and a tensor `b` has the batch's shape."""
 
+    a: Tensor
+    b: Tensor
+
     def __init__(self, a: Values, b: Values) -> None:
         super().__init__()
         normal, limit = self._store("a", a), self._store("b", b)
@@ -18,9 +21,12 @@ class HalfSpace(ConvexSet):
             raise ValueError("HalfSpace: a must have shape (..., n), not ().")
         self._fit_coordinates(None, "a")
         self._add_batch("b", limit.shape)
-        if not limit.is_meta:
-            flat = (normal == 0).all(-1)
-            refuse(flat & (limit < 0).to(flat.device), "HalfSpace is empty: a is zero and b is negative")
+        self._check_not_empty()
+
+    def _check_not_empty(self) -> None:
+        if not self.b.is_meta:
+            flat = (self.a == 0).all(-1)
+            refuse(flat & (self.b < 0).to(flat.device), "HalfSpace is empty: a is zero and b is negative")
 
     def _flat_project(self, z: Tensor) -> Tensor:
         length, normal = polar(self._read("a", z))

@@ -50,10 +50,11 @@ class Polyhedron(ConvexSet):
         bounds = self._store("lower", lower, infinite=True), self._store("upper", upper, infinite=True)
         self._fit_coordinates(n, "lower", "upper")
         check_bounds(*bounds, self._name)
-        self._check_not_empty(n)
+        self._refuse_conflicts()
 
-    def _check_not_empty(self, n: int) -> None:
-        zeros = self._zeros(n)
+    def _refuse_conflicts(self) -> None:
+        """Every projection does, so a solve needs no check of its own."""
+        zeros = self._zeros()
         if not zeros.is_meta:
             with torch.no_grad():
                 self._flat_project(zeros)
@@ -118,10 +119,10 @@ class Intersection(Polyhedron):
             raise ValueError(f"Cannot intersect sets of dimensions {a.dimension} and {b.dimension}.")
         self.parts = nn.ModuleList((a, b))
         self.event_shape = (n,)
-        constraints = self._constraints(widen(self._zeros(n)))
+        constraints = self._constraints(widen(self._zeros()))
         dtype = torch.float64 if precision(self._given_tensors()) < 1e-10 else torch.float32
         check_bounds(constraints.lower.to(dtype), constraints.upper.to(dtype), self._name)
-        self._check_not_empty(n)
+        self._refuse_conflicts()
 
     def _constraints(self, like: Tensor) -> Constraints:
         return reduce(and_, (_constraints_of(part, like) for part in self.parts))

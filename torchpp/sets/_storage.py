@@ -21,6 +21,8 @@ class Storage(nn.Module):
     the dtype and device of the point when it is read.
     """
 
+    _ranges: tuple[tuple[str, bool, bool], ...] = ()
+
     def __init__(self) -> None:
         super().__init__()
         self._literals: set[str] = set()
@@ -35,12 +37,9 @@ class Storage(nn.Module):
         """The leading dimensions of the parameters, broadcast together."""
         return broadcast(f"{self._name}: the batch shapes", self._batch_shapes)
 
-    def _store(self, name: str, value: Values, *, infinite: bool = False) -> Tensor:
-        what = f"{self._name}: {name.lstrip('_')}"
-        tensor = as_real_tensor(value, what)
-        refuse(tensor.isnan(), f"{what} is NaN")
-        if not infinite:
-            refuse(tensor.isinf(), f"{what} is infinite")
+    def _store(self, name: str, value: Values, *, infinite: bool = False, negative: bool = True) -> Tensor:
+        """The flags say which entries are allowed."""
+        tensor = as_real_tensor(value, f"{self._name}: {name}")
         if tensor is not value:
             self._literals.add(name)
         if isinstance(tensor, nn.Parameter):
@@ -49,12 +48,21 @@ class Storage(nn.Module):
             # The copy keeps load_state_dict from writing to the caller's tensor. One that is being trained
             # is shared instead, so that its updates are seen.
             self.register_buffer(name, tensor if tensor.requires_grad else tensor.clone())
-        return getattr(self, name)
+        self._ranges += ((name, infinite, negative),)
+        return self._checked(name, infinite, negative)
+
+    def _checked(self, name: str, infinite: bool, negative: bool) -> Tensor:
+        tensor, what = getattr(self, name), f"{self._name}: {name}"
+        refuse(tensor.isnan(), f"{what} is NaN")
+        if not infinite:
+            refuse(tensor.isinf(), f"{what} is infinite")
+        if not negative:
+            refuse(tensor < 0, f"{what} is negative")
+        return tensor
 
     def _store_nonnegative_scalar(self, name: str, value: Values) -> Tensor:
         """Store one number for each batch element."""
-        tensor = self._store(name, value)
-        refuse(tensor < 0, f"{self._name}: {name} is negative")
+        tensor = self._store(name, value, negative=False)
         self._add_batch(name, tensor.shape)
         return tensor
 
@@ -74,11 +82,6 @@ class Storage(nn.Module):
             literals = module._literals if isinstance(module, Storage) else ()
             own = chain(module.named_parameters(recurse=False), module.named_buffers(recurse=False))
             yield from (tensor for name, tensor in own if name not in literals and tensor.is_floating_point())
-
-    def _zeros(self, n: int) -> Tensor:
-        """A point on the parameters' device, for checks at construction."""
-        device = next((tensor.device for tensor in self._given_tensors()), "cpu")
-        return torch.zeros(n, dtype=torch.float32, device=device)
 
     def _apply(self, fn: Callable[[Tensor], Any], recurse: bool = True) -> Self:
         literals = [getattr(self, name) for name in self._literals]

@@ -25,8 +25,7 @@ class GroupNorm(ProximalTerm):
         self._count, used = int(labels.max()) + 1, len(labels.unique())
         if used != self._count:
             raise ValueError(f"GroupNorm: number the {used} groups from 0 to {used - 1}, with no gaps.")
-        weights = self._store("weight", weight)
-        refuse(weights < 0, "GroupNorm: weight is negative")
+        weights = self._store("weight", weight, negative=False)
         if weights.shape[-1:] not in ((), (1,), (used,)):
             raise ValueError(
                 f"GroupNorm: weight must have shape (..., {used}), one entry for each group, "

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchpp.sets._base import ProximalTerm
-from torchpp.sets._checks import Shape, refuse
+from torchpp.sets._checks import Shape
 from torchpp.sets._storage import Values
 
 
@@ -13,7 +13,7 @@ class Weighted(ProximalTerm):
 
     def __init__(self, weight: Values = 1.0, *, shape: Shape | None = None) -> None:
         super().__init__()
-        refuse(self._store("weight", weight) < 0, f"{self._name}: weight is negative")
+        self._store("weight", weight, negative=False)
         self._fit_coordinates(shape, "weight")
 
 
