@@ -51,3 +51,8 @@ def test_an_override_that_a_solve_would_skip_is_refused():
         with pytest.raises(TypeError, match=f"Subclass {base} instead"):
             torchpp.solve(torchpp.Inclusion(lambda z: z - 3, term), [0])
     assert torchpp.solve(torchpp.Inclusion(lambda z: z - 3, Unit()), [0]).point.tolist() == [1]
+
+
+def test_rounding_from_before_a_conversion_does_not_empty_a_set():
+    flows = sets.Affine([[1, 0], [0, 1], [1, 1]], torch.tensor([0.1, 0.2, 0.3])).double()
+    assert torchpp.solve(torchpp.Inclusion(None, flows)).point.tolist() == pytest.approx([0.1, 0.2])

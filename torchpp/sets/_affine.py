@@ -33,15 +33,16 @@ class Affine(ConvexSet):
     def __init__(self, A: Values, b: Values) -> None:
         super().__init__()
         self.event_shape = (store_rows(self, ("A", "b"), A, b, equal=True),)
-        self._check_not_empty()
+        self._check_not_empty(precision(self._given_tensors()))
 
-    def _check_not_empty(self) -> None:
+    def _check_not_empty(self, eps: float = torch.finfo(torch.float32).eps) -> None:
+        """The default allows for data that was rounded to float32 before `.double()`."""
         with torch.no_grad():
             zeros = widen(self._zeros())
             rows, limits = self._equations(zeros)
             x = self._flat_project(zeros)
             size = x.norm(dim=-1) + limits.norm(dim=-1)
-            tolerance = 4 * rank_tolerance(rows, precision(self._given_tensors())) * size
+            tolerance = 4 * rank_tolerance(rows, eps) * size
             misfit = (times(rows, x) - limits).norm(dim=-1)
         refuse(misfit > tolerance, "Affine is empty: the equations Ax = b are inconsistent")
 
