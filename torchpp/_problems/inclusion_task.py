@@ -91,7 +91,10 @@ class InclusionTask(Task):
         move = 0.1 * reach * (downhill + 0.5 * direction / norm(direction))
         slope = torch.zeros_like(size)
         for side in sides:
-            other = self._confine(self.B, near + side * move)
+            aim = near + side * move
+            other = self._confine(self.B, aim)
+            # F may blow up at the boundary, as the gradient of a logarithm does, so stop half-way there.
+            other = other.where((other == aim).all(-1, keepdim=True), near / 2 + other / 2)
             apart = norm(other - near)
             rate = (norm(self.operator(other) - force) / apart).nan_to_num(0.0, 0.0)
             # Over a move that the set has cut down to rounding, the rate is noise.
@@ -115,11 +118,14 @@ class InclusionTask(Task):
         if not wanted.any():
             return False
         first, current = self._gauges
-        wanted = wanted & (norm(y - current.point) > 0.05 * norm(y).clamp(min=1))
+        # Near a pole a short move changes everything, so the anchor's gauge stands for no other point.
+        drift = 0.05 * norm(y).clamp(min=1e-4) * (current.point != first.point).any(-1, keepdim=True)
+        wanted = wanted & (norm(y - current.point) > drift)
         if not wanted.any():
             return False
         local = self._measure(y.where(wanted, current.point), (1, -1))
-        lowered = local.size.clamp(torch.finfo(y.dtype).eps * first.size, first.size)
+        # The floor ends the chase of an F that fades for ever. A huge F at the anchor must not raise it.
+        lowered = local.size.clamp(torch.finfo(y.dtype).eps * first.size.clamp(max=1), first.size)
         size = lowered.where(first.size > 0, local.size).where(local.size > 0, current.size)
         self._gauges[1] = choose(wanted, Gauge.of(local.point, size, local.slope), current)
         return True
