@@ -1,7 +1,7 @@
 """The general problem 0 ∈ F(z) + B(z)."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Literal, cast
 
 import torch
@@ -20,7 +20,6 @@ from torchpp._problems.task import Problem
 from torchpp.operators._base import Operator, as_operator
 from torchpp.sets._base import ConvexSet, ProximalTerm
 from torchpp.sets._product import Blocks
-from torchpp.sets._storage import Storage
 
 
 class Inclusion(Problem):
@@ -54,25 +53,13 @@ class Inclusion(Problem):
         self.B = B
         self.domain = domain
 
-    def _terms(self) -> list[ProximalTerm]:
-        return [term for term in (self.B, self.domain) if isinstance(term, ProximalTerm)]
-
-    def _operator(self) -> Operator | None:
-        return None if self.F is None else as_operator(self.F)
-
-    def _given_tensors(self) -> Iterator[Tensor]:
-        for part in (self._operator(), *self._terms()):
-            if part is not None:
-                yield from part._given_tensors()
+    def _components(self) -> dict[str, Operator | ProximalTerm]:
+        named = {"F": None if self.F is None else as_operator(self.F), "B": self.B, "domain": self.domain}
+        return {name: part for name, part in named.items() if isinstance(part, Operator | ProximalTerm)}
 
     def _parts(self) -> list[tuple[int, ...]] | None:
         """The shapes that a point splits into, if they are known."""
-        named = {"F": self._operator(), "B": self.B, "domain": self.domain}
-        known = {
-            name: part.dimension
-            for name, part in named.items()
-            if isinstance(part, Operator | ProximalTerm) and part.dimension
-        }
+        known = {name: part.dimension for name, part in self._components().items() if part.dimension}
         if len(set(known.values())) > 1:
             listed = ", ".join(f"{name} has {dimension}" for name, dimension in known.items())
             raise ValueError(f"The dimensions differ: {listed}.")
@@ -90,8 +77,9 @@ class Inclusion(Problem):
         parts: list[tuple[int, ...]] | None,
         make_task: Callable[..., InclusionTask],
     ) -> InclusionTask:
-        for term in self._terms():
-            for part in term.modules():
+        components = self._components()
+        for term in components.values():
+            for part in term.modules() if isinstance(term, ProximalTerm) else ():
                 if isinstance(part, ProximalTerm):
                     part._check_for_solve()
         x0, first = read_point(anchor, "anchor", parts), read_point(start, "start", parts)
@@ -102,9 +90,9 @@ class Inclusion(Problem):
             )
         if len({point.shape[-1] for point in points}) > 1:
             raise ValueError(f"anchor and start differ in length: {[point.shape[-1] for point in points]}.")
-        like = solving_model(itertools.chain(self._given_tensors(), tensors_in(anchor, start), points))
-        named = {"F": self.F, "B": self.B, "domain": self.domain}
-        terms = {name: part.batch_shape for name, part in named.items() if isinstance(part, Storage)}
+        given = (part._given_tensors() for part in components.values())
+        like = solving_model(itertools.chain(*given, tensors_in(anchor, start), points))
+        terms = {name: part.batch_shape for name, part in components.items()}
         batch = broadcast_batches(anchor=batch_of(x0), start=batch_of(first), **terms)
         if x0 is None:
             dimension = points[0].shape[-1] if points else sum(torch.Size(p).numel() for p in parts or [])
