@@ -10,25 +10,9 @@ from torch import Tensor, nn
 
 from torchpp._batch import choose, dot, norm
 from torchpp._problems.task import CallCounter, Certificate, Claim, Task, Triple
-from torchpp.operators import Affine
+from torchpp.operators._affine import Affine, Dense
 from torchpp.sets._base import ConvexSet, ProximalTerm
-
-
-def check_output(output: object, z: Tensor, source: str) -> Tensor:
-    """Require what a user's function returns to be like its argument z."""
-    if not isinstance(output, Tensor):
-        raise TypeError(f"{source} returned {type(output).__name__}, but must return a tensor.")
-    if output.shape != z.shape:
-        raise ValueError(
-            f"{source} returned shape {tuple(output.shape)} for a point of shape {tuple(z.shape)}. "
-            "The two must match; for a batch, pass an anchor with the batch's shape."
-        )
-    if output.dtype != z.dtype or output.device != z.device:
-        raise TypeError(
-            f"{source} returned {output.dtype} on {output.device} for a point of {z.dtype} on {z.device}. "
-            "The two must match; an anchor tells the solver which to use."
-        )
-    return output
+from torchpp.sets._checks import check_output as check_output
 
 
 class Gauge(NamedTuple):
@@ -61,8 +45,7 @@ class InclusionTask(Task):
         self.calls.count += 1
         # F gets a copy, since a module may work in place.
         point = self.unflatten(z).clone()
-        # So does the solver, since F may reuse its output's memory.
-        force = check_output(self.F(point), point, "The operator F").reshape(z.shape).clone()
+        force = check_output(self.F(point), point, "The operator F").reshape(z.shape)
         self.calls.recent.append((z.detach(), force.detach()))
         return force
 
@@ -86,10 +69,8 @@ class InclusionTask(Task):
     def jacobian_if_affine(self) -> Tensor | None:
         if self.F is None:
             return self.anchor.new_zeros(1, 1)
-        if isinstance(self.F, Affine):
-            matrix = getattr(self.F.linear, "matrix", None)
-            dense = isinstance(matrix, Tensor) and matrix.layout == torch.strided and matrix.ndim == 2
-            return matrix.detach() if matrix is not None and dense else None
+        if isinstance(self.F, Affine) and isinstance(self.F.linear, Dense) and self.F.linear.matrix.ndim == 2:
+            return self.F.linear.matrix.detach()
         return self.F.weight.detach() if type(self.F) is nn.Linear else None
 
     def inner_point(self) -> Tensor:
@@ -110,7 +91,10 @@ class InclusionTask(Task):
         move = 0.1 * reach * (downhill + 0.5 * direction / norm(direction))
         slope = torch.zeros_like(size)
         for side in sides:
-            other = self._confine(self.B, near + side * move)
+            aim = near + side * move
+            other = self._confine(self.B, aim)
+            # F may blow up at the boundary, as the gradient of a logarithm does, so stop half-way there.
+            other = other.where((other == aim).all(-1, keepdim=True), near / 2 + other / 2)
             apart = norm(other - near)
             rate = (norm(self.operator(other) - force) / apart).nan_to_num(0.0, 0.0)
             # Over a move that the set has cut down to rounding, the rate is noise.
@@ -134,11 +118,14 @@ class InclusionTask(Task):
         if not wanted.any():
             return False
         first, current = self._gauges
-        wanted = wanted & (norm(y - current.point) > 0.05 * norm(y).clamp(min=1))
+        # Near a pole a short move changes everything, so the anchor's gauge stands for no other point.
+        drift = 0.05 * norm(y).clamp(min=1e-4) * (current.point != first.point).any(-1, keepdim=True)
+        wanted = wanted & (norm(y - current.point) > drift)
         if not wanted.any():
             return False
         local = self._measure(y.where(wanted, current.point), (1, -1))
-        lowered = local.size.clamp(torch.finfo(y.dtype).eps * first.size, first.size)
+        # The floor ends the chase of an F that fades for ever. A huge F at the anchor must not raise it.
+        lowered = local.size.clamp(torch.finfo(y.dtype).eps * first.size.clamp(max=1), first.size)
         size = lowered.where(first.size > 0, local.size).where(local.size > 0, current.size)
         self._gauges[1] = choose(wanted, Gauge.of(local.point, size, local.slope), current)
         return True

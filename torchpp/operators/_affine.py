@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpp._batch import times
 from torchpp.operators._base import Constant, Map, Operator, as_operator
 from torchpp.operators._linear_maps import Opaque, Sparse, TrainedSparse
 from torchpp.sets._checks import as_real_tensor
@@ -33,7 +34,7 @@ class Affine(Operator):
         elif isinstance(matrix, Tensor) and matrix.layout != torch.strided:
             self.linear = _sparse(matrix)
         else:
-            self.linear = _Dense(matrix)
+            self.linear = Dense(matrix)
         self._include("matrix", self.linear)
         self.constant = None if offset is None else _Offset(offset)
         if self.constant is not None:
@@ -48,8 +49,9 @@ class _Offset(Constant):
     _name = "Affine"
 
 
-class _Dense(Operator):
+class Dense(Operator):
     _name = "Affine"
+    matrix: Tensor
 
     def __init__(self, matrix: Values) -> None:
         super().__init__()
@@ -61,7 +63,7 @@ class _Dense(Operator):
 
     def forward(self, z: Tensor) -> Tensor:
         matrix = self._read("matrix", z)
-        return z @ matrix.T if matrix.ndim == 2 else (z.unsqueeze(-2) @ matrix.mT).squeeze(-2)
+        return z @ matrix.T if matrix.ndim == 2 else times(matrix, z)
 
 
 def _from_scipy(matrix: Any) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchpp.sets._base import ProximalTerm
-from torchpp.sets._checks import broadcast, checked_answer
+from torchpp.sets._checks import broadcast, check_output
 from torchpp.sets._storage import Storage, Values
 
 Map = Callable[[Tensor], Tensor]
@@ -43,10 +43,10 @@ class Operator(Storage):
     def __rmul__(self, factor: Values) -> "Operator":
         return self * factor
 
-    def _store(self, name: str, value: Values, *, infinite: bool = False) -> Tensor:
+    def _store(self, name: str, value: Values, **allowed: bool) -> Tensor:
         # A copy made in inference mode would bar autograd, and with it the solver's Newton steps.
         with torch.inference_mode(False):
-            return super()._store(name, value, infinite=infinite)
+            return super()._store(name, value, **allowed)
 
     def _given_tensors(self) -> Iterator[Tensor]:
         # The first one fixes the dtype: weights go before data, and a lone number goes last.
@@ -94,7 +94,7 @@ class _Function(Operator):
     def forward(self, z: Tensor) -> Tensor:
         name = getattr(self.function, "__name__", type(self.function).__name__)
         # A copy, since the function may work in place.
-        return checked_answer(self.function(z.clone()), z, f"The map {name}")
+        return check_output(self.function(z.clone()), z, f"The map {name}")
 
 
 class Constant(Operator):

@@ -8,6 +8,7 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
+from torchpp._batch import widen
 from torchpp.sets._active_set import find_face
 from torchpp.sets._affine import Affine, store_rows
 from torchpp.sets._base import ConvexSet
@@ -18,7 +19,7 @@ from torchpp.sets._equations import precision
 from torchpp.sets._halfspace import HalfSpace
 from torchpp.sets._product import Product
 from torchpp.sets._simplex import Simplex
-from torchpp.sets._storage import Values, widen
+from torchpp.sets._storage import Values
 
 
 class Polyhedron(ConvexSet):
@@ -49,10 +50,11 @@ class Polyhedron(ConvexSet):
         bounds = self._store("lower", lower, infinite=True), self._store("upper", upper, infinite=True)
         self._fit_coordinates(n, "lower", "upper")
         check_bounds(*bounds, self._name)
-        self._check_not_empty(n)
+        self._refuse_conflicts()
 
-    def _check_not_empty(self, n: int) -> None:
-        zeros = self._zeros(n)
+    def _refuse_conflicts(self) -> None:
+        """Every projection does, so a solve needs no check of its own."""
+        zeros = self._zeros()
         if not zeros.is_meta:
             with torch.no_grad():
                 self._flat_project(zeros)
@@ -117,10 +119,10 @@ class Intersection(Polyhedron):
             raise ValueError(f"Cannot intersect sets of dimensions {a.dimension} and {b.dimension}.")
         self.parts = nn.ModuleList((a, b))
         self.event_shape = (n,)
-        constraints = self._constraints(widen(self._zeros(n)))
+        constraints = self._constraints(widen(self._zeros()))
         dtype = torch.float64 if precision(self._given_tensors()) < 1e-10 else torch.float32
         check_bounds(constraints.lower.to(dtype), constraints.upper.to(dtype), self._name)
-        self._check_not_empty(n)
+        self._refuse_conflicts()
 
     def _constraints(self, like: Tensor) -> Constraints:
         return reduce(and_, (_constraints_of(part, like) for part in self.parts))
