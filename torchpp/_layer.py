@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchpp._api import solve
 from torchpp._driver.records import Solution
+from torchpp._gradients.node import without_autocast
 from torchpp._problems.task import Problem
 
 _MOST_PAIRS = 2**22
@@ -77,7 +78,7 @@ class EquilibriumLayer(nn.Module):
             raise TypeError(
                 f"{source} must return a MatrixGame, a Game or an Inclusion, not {type(problem).__name__}."
             )
-        solution = solve(problem, anchor, start=self._recall(context), **self._options)
+        solution = solve(problem, anchor, start=self._start(problem, context, anchor), **self._options)
         if self._warm_start:
             self._remember(context, solution)
         return solution
@@ -94,15 +95,27 @@ class EquilibriumLayer(nn.Module):
             self._memory = _Memory(contexts[good.to(context.device)], points[good])
 
     @torch.no_grad()
+    def _start(self, problem: Problem, context: Tensor, anchor: object) -> Tensor | None:
+        """A start that does not fit would impose its own batch and dtype on the answer, or be refused."""
+        if (start := self._recall(context)) is None:
+            return None
+        with without_autocast(start.device):
+            task = problem._task(anchor, None)
+        cold = task.unflatten(task.anchor)
+        return (
+            start
+            if (start.shape, start.dtype, start.device) == (cold.shape, cold.dtype, cold.device)
+            else None
+        )
+
     def _recall(self, context: Tensor) -> Tensor | None:
         if self._memory is None:
             return None
         old, points = self._memory
         split = context.ndim - (old.ndim - 1)
-        # After .to(), an old point would impose its dtype and device on a problem that has no tensors.
         if split < 0 or context.shape[split:] != old.shape[1:] or context.numel() == 0:
             return None
-        if (context.dtype, context.device) != (old.dtype, old.device):
+        if context.device != old.device:
             return None
         batch = context.shape[:split]
         new, old = context.reshape(batch.numel(), -1).float(), old.reshape(len(old), -1).float()

@@ -44,6 +44,21 @@ class Adjoint:
 
     def split(self, g: Tensor) -> tuple[Tensor, Tensor]:
         """w and n."""
+        w, n, solved = self._split(g)
+        warn_where(
+            ~solved,
+            "its linear system could not be solved. Check that F has a finite derivative at the solution, or "
+            "make F strongly monotone",
+        )
+        return w, n
+
+    def is_singular(self) -> bool:
+        """Whether any element has many solutions. It costs one solve, for a direction with no pattern."""
+        y = self._tape.value
+        probe = torch.arange(1, y.shape[-1] + 1, dtype=y.dtype, device=y.device).square().cos()
+        return bool(self._split(probe.expand_as(y))[1].any())
+
+    def _split(self, g: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         finite = g.isfinite().all(-1, keepdim=True)
         g = g.where(finite, 0.0)
         if not self._dense:
@@ -63,13 +78,8 @@ class Adjoint:
             solved = norm(self._times(w) + n - g) <= (self._eps**0.5 * norm(g)).maximum(
                 (self._cutoff + 1e3 * self._eps) * norm(w)
             )
-        warn_where(
-            ~solved,
-            "its linear system could not be solved. Check that F has a finite derivative at the solution, or "
-            "make F strongly monotone",
-        )
         n = n.masked_fill(norm(n) <= 32 * self._eps * norm(g), 0)
-        return w.where(finite, torch.nan), n
+        return w.where(finite, torch.nan), n, solved
 
     def _times(self, w: Tensor) -> Tensor:
         return w - self._tape.transposed_times(w)

@@ -5,7 +5,9 @@ equation. Along N it follows the anchor and the turning of N, since the nearest 
 """
 
 from collections.abc import Sequence
-from typing import Any
+from contextlib import suppress
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -65,45 +67,87 @@ def inclusion_pullback(
     blur = (100 if nearest else 10) * gamma * norm(v) / norm(y).clamp(min=1)
     cutoff = blur.clamp(max=1e-4) + 32 * torch.finfo(y.dtype).eps
     adjoint = Adjoint(tape, arguments[-1], cutoff, solution.operator_calls)
-    return _FixedPoint(tape, adjoint, stepped, anchor, task.anchor - y if nearest else None)
+    back = task.anchor - y if nearest else None
+    return _FixedPoint(tape, adjoint, stepped, anchor, back, error=gamma * norm(v))
 
 
-def _leaves(tensor: Tensor) -> list[Tensor]:
+def _nodes(tensor: Tensor) -> list[Any]:
+    """The graph behind a tensor."""
     pending: list[Any] = [tensor.grad_fn]
-    seen, leaves = {None}, []
+    seen, nodes = {None}, []
     while pending:
         if (node := pending.pop()) not in seen:
             seen.add(node)
-            leaves += [node.variable] if hasattr(node, "variable") else []
+            nodes.append(node)
             pending.extend(parent for parent, _ in node.next_functions)
-    return leaves
+    return nodes
+
+
+def _leaves(tensor: Tensor) -> list[Tensor]:
+    return [node.variable for node in _nodes(tensor) if hasattr(node, "variable")]
 
 
 def _reaches(tensor: Tensor, leaf: Tensor) -> bool:
     return any(each is leaf for each in _leaves(tensor))
 
 
+def _share_an_intermediate(first: Tensor, second: Tensor) -> bool:
+    """Two calls of a function have in common just the graph of the tensors that it captures."""
+    return any(not hasattr(node, "variable") for node in set(_nodes(first)) & set(_nodes(second)))
+
+
+class _Turning(NamedTuple):
+    pulled: Tensor | None
+    """ξ − Mᵀξ with its graph; None if it is constant or cannot be differentiated."""
+    stray: Tensor
+    """Where x₀ − y is no Mᵀξ."""
+    smooth: bool
+    """Whether T has a second derivative."""
+
+
 class _FixedPoint(Pullback):
     def __init__(
-        self, tape: Tape, adjoint: Adjoint, stepped: Tensor, anchor: Tensor | None, back: Tensor | None
+        self,
+        tape: Tape,
+        adjoint: Adjoint,
+        stepped: Tensor,
+        anchor: Tensor | None,
+        back: Tensor | None,
+        error: Tensor,
     ) -> None:
-        """`stepped` is T(y) as a function of the parameters. `back` is x₀ − y, if y is the nearest."""
-        self._tape, self._adjoint, self._back = tape, adjoint, back
+        """`stepped` is T(y) as a function of the parameters. `back` is x₀ − y, if y is the nearest.
+
+        `error` is the length of the step that v would make.
+        """
+        self._tape, self._adjoint, self._back, self._error = tape, adjoint, back, error
         self._has_anchor = anchor is not None
-        self._leaves = [] if back is None else _leaves(stepped)
-        self.inputs = [stepped, *self._leaves, *([] if anchor is None else [anchor])]
+        self._turned = [] if back is None else self._ends_of_turning(stepped)
+        self.inputs = [stepped, *self._turned, *([] if anchor is None else [anchor])]
+
+    def _ends_of_turning(self, stepped: Tensor) -> list[Tensor]:
+        """The inputs that take the gradient of N's turning.
+
+        A graph that is made in the backward pass can give it only to leaves. An intermediate tensor gets its
+        share only if the graph exists by now, which is worth a linear solve to find out.
+        """
+        if _share_an_intermediate(stepped, self._tape._output):
+            with torch.no_grad(), suppress(NotDifferentiableError):
+                if self._adjoint.is_singular() and self._turning.pulled is not None:
+                    return [self._turning.pulled]
+        return _leaves(stepped)
 
     def __call__(self, point: Tensor, value: Tensor) -> Sequence[Tensor | None]:
-        turning: Sequence[Tensor | None] = [None] * len(self._leaves)
+        turning: Sequence[Tensor | None] = [None] * len(self._turned)
         try:
             across, along = self._adjoint.split(point)
+            self._check_curvature(across, point)
             if self._back is None:
                 if self._has_anchor:
                     warn_of_unused_anchor(along)
                 along = torch.zeros_like(along)
-            elif along.any() and (pulled := self._pulled(self._back, (along != 0).any(-1))) is not None:
+            elif along.any() and (pulled := self._pulled((along != 0).any(-1))) is not None:
                 along = self._slide(pulled, along)
-                inputs = [self._tape._input, *self._leaves]
+                inputs = [self._tape._input, *self._turned]
                 bend, *turning = torch.autograd.grad(
                     pulled, inputs, along, retain_graph=True, allow_unused=True
                 )
@@ -113,25 +157,52 @@ class _FixedPoint(Pullback):
             raise RuntimeError(f"{_OPAQUE.format('F or B')} It said: {error.__cause__}") from error.__cause__
         return [across, *turning, *[along] * self._has_anchor]
 
-    def _pulled(self, back: Tensor, wanted: Tensor) -> Tensor | None:
-        """ξ − Mᵀξ with its graph; None if it is constant or cannot be differentiated."""
-        output, y = self._tape._output, self._tape._input
-        xi, unexplained = self._adjoint.split(back)
-        stray = norm(unexplained) > 0.02 * norm(back) + 1e-3 * norm(y).clamp(min=1)
+    def _check_curvature(self, w: Tensor, g: Tensor) -> None:
+        """Warn where the point's error changes Mᵀw by over a hundredth of g.
+
+        Where T bends sharply, that error lifts a singular value that is zero at the solution over the cutoff.
+        """
+        long = norm(w) > 10 * norm(g)
+        if not long.any():
+            return
+        direction = (w / norm(w)).where(long, 0.0)
+        try:
+            curvature = norm(self._bend(self._transposed(direction), direction))
+        except RuntimeError:
+            # T is affine, or autograd has no second derivative to judge by.
+            return
+        warn_where(
+            long & (self._error * curvature * norm(w) > 0.01 * norm(g)),
+            "the point is too inexact for so sharp a curve in the set or in F. Lower tol, or use float64",
+        )
+
+    def _transposed(self, w: Tensor) -> Tensor:
+        """w − Mᵀw with its graph."""
+        with torch.enable_grad():
+            return torch.autograd.grad(self._tape._output, self._tape._input, w, create_graph=True)[0]
+
+    @cached_property
+    def _turning(self) -> _Turning:
+        assert self._back is not None
+        xi, unexplained = self._adjoint.split(self._back)
+        stray = norm(unexplained) > 0.02 * norm(self._back) + 1e-3 * norm(self._tape.point).clamp(min=1)
+        try:
+            if not (pulled := self._transposed(xi)).requires_grad:
+                return _Turning(None, stray, smooth=True)
+            self._bend(pulled, xi)
+        except RuntimeError:
+            return _Turning(None, stray, smooth=False)
+        return _Turning(pulled, stray, smooth=True)
+
+    def _pulled(self, wanted: Tensor) -> Tensor | None:
+        pulled, stray, smooth = self._turning
         warn_where(
             wanted & stray.squeeze(-1),
             "there are many solutions, and the point is too inexact to show the constraints that select it. "
             "Use the default method",
         )
-        try:
-            with torch.enable_grad():
-                (pulled,) = torch.autograd.grad(output, y, xi, create_graph=True)
-            if not pulled.requires_grad:
-                return None
-            self._bend(pulled, xi)
-        except RuntimeError:
+        if not smooth:
             warn_where(wanted, "there are many solutions, and F or B has no second derivative")
-            return None
         return pulled
 
     def _bend(self, pulled: Tensor, move: Tensor) -> Tensor:
