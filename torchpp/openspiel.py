@@ -1,6 +1,5 @@
 """Games from OpenSpiel, and policies for it. Needs the `openspiel` extra."""
 
-import math
 import random
 from importlib import import_module
 from typing import Any
@@ -112,7 +111,7 @@ def _refuse_if_vast(game: Any, name: str) -> None:
 
 
 def _walk(game: Any, name: str) -> tuple[SequenceForm, _Moves]:
-    builder, nodes, constant = FormBuilder(), 0, None
+    builder, nodes, constant, size = FormBuilder(), 0, None, 0.0
     moves: _Moves = ({}, {})
     pending = [(game.new_initial_state(), 0, 0, 1.0)]
     while pending:
@@ -122,11 +121,13 @@ def _walk(game: Any, name: str) -> tuple[SequenceForm, _Moves]:
             raise _too_large(name)
         if state.is_terminal():
             first, second = state.returns()
-            constant = first + second if constant is None else constant
-            if not math.isclose(first + second, constant, abs_tol=1e-12 * (abs(first) + abs(second))):
+            if constant is None:
+                constant, size = first + second, abs(first) + abs(second)
+            # Each of the two sums carries the rounding of its own leaf.
+            if not abs(first + second - constant) <= 1e-12 * max(size, abs(first) + abs(second)):
                 raise ValueError(
-                    f"{name} is not constant-sum: the returns add up to {constant:g} at one leaf, but to "
-                    f"{first + second:g} at another."
+                    f"{name} is not constant-sum: the returns add up to {constant:.15g} at one leaf, but "
+                    f"to {first + second:.15g} at another."
                 )
             builder.leaf((x, y), chance, first)
         elif state.is_chance_node():

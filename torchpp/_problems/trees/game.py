@@ -46,7 +46,8 @@ class TreeGame(Problem):
             )
         self.information_sets = form.information_sets
         n, m = (1 + sum(len(each.actions) for each in sets) for sets in form.information_sets)
-        matrix, self._spread, self._unit = payoff_matrix(form, (n, m))
+        self._shape = n, m
+        matrix, self._yardstick = payoff_matrix(form, self._shape)
         self.register_buffer("payoffs", matrix)
 
     def forward(self, point: Tensor) -> Tensor:
@@ -87,7 +88,7 @@ class TreeGame(Problem):
             raise TypeError("behaviour must be two dicts {information set: {action: probability}}.")
         weights = [w for player in (0, 1) for w in _weights(self.information_sets, behaviour, player)]
         plans = Treeplex.of(self.information_sets, torch.device("cpu"))
-        z = plans.repair(torch.tensor([weights], dtype=torch.float64))[0]
+        z = plans.repair(torch.tensor([weights], dtype=torch.float64, device="cpu"))[0]
         return z.to(solving_dtype(self.payoffs.dtype)).to(self.payoffs.device)
 
     def _checksum(self) -> int:
@@ -101,6 +102,11 @@ class TreeGame(Problem):
         return [(size,) for size in self.payoffs.shape]
 
     def _task(self, anchor: object, start: object) -> TreeTask:
+        if not (self.payoffs.is_sparse and self.payoffs.shape == self._shape):
+            raise ValueError(
+                f"The payoffs of this tree must be a sparse COO matrix of shape {self._shape}, "
+                f"not {self.payoffs.layout} of shape {tuple(self.payoffs.shape)}."
+            )
         x0, first = read_point(anchor, "anchor", self._parts()), read_point(start, "start", self._parts())
         matrix = self.payoffs.detach().coalesce()
         check_payoffs(matrix)
@@ -111,7 +117,7 @@ class TreeGame(Problem):
             x0 = plans.repair(widen(like).new_ones(1, plans.size))[0]
         batch = broadcast_batches(anchor=batch_of(x0), start=batch_of(first))
         return TreeTask(
-            payoffs=TreePayoffs.of(matrix, self._spread, self._unit),
+            payoffs=TreePayoffs.of(matrix, self._yardstick),
             players=(x, y),
             plans=plans,
             anchor=flatten_point(x0, "anchor", batch, like),

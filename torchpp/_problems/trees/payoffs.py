@@ -2,17 +2,41 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from torchpp._batch import widen
 from torchpp._problems.trees.form import SequenceForm
-from torchpp._problems.trees.treeplex import pick
+from torchpp._problems.trees.treeplex import gather
 
 
-def payoff_matrix(form: SequenceForm, shape: tuple[int, int]) -> tuple[Tensor, float, float]:
+class Sizes(NamedTuple):
+    spread: float
+    unit: float
+    """The median of the distinct sizes. It ignores a penalty that forbids moves, however many they are."""
+
+    @classmethod
+    def of(cls, values: Tensor) -> Self:
+        sizes = values[values != 0].abs().unique()
+        return cls(sizes[-1].item(), sizes.median().item()) if len(sizes) else cls(0.0, 0.0)
+
+
+class Yardstick(NamedTuple):
+    """The sizes of the leaves' payoffs, and those of the entries of A that they gave."""
+
+    leaves: Sizes
+    entries: Sizes
+
+    def at(self, values: Tensor) -> Sizes:
+        """The leaves' sizes, in proportion to what the user has since done to A's entries."""
+        parts = zip(self.leaves, self.entries, Sizes.of(values), strict=True)
+        spread, unit = (leaves * (now / then) if then else now for leaves, then, now in parts)
+        return Sizes(spread, min(unit, spread))
+
+
+def payoff_matrix(form: SequenceForm, shape: tuple[int, int]) -> tuple[Tensor, Yardstick]:
     """A, with the range of the leaves' payoffs and their typical size.
 
     A constant that all the leaves share goes to A[0, 0]. Both empty sequences have weight 1, so xᵀAy is the
@@ -27,9 +51,8 @@ def payoff_matrix(form: SequenceForm, shape: tuple[int, int]) -> tuple[Tensor, f
     values = torch.cat([payoffs.new_full((1,), offset), chances * (payoffs - offset)])
     kept = values != 0
     matrix = torch.sparse_coo_tensor(cells[:, kept], values[kept], shape, check_invariants=True).coalesce()
-    # The median of the distinct sizes ignores a penalty that forbids some moves, however many they are.
-    sizes = (payoffs - offset).abs().unique()
-    return matrix, most - least, sizes[sizes > 0].median().item() if most > least else 0.0
+    leaves = Sizes(most - least, Sizes.of(payoffs - offset).unit)
+    return matrix, Yardstick(leaves, Sizes.of(matrix.values()[matrix.indices().any(0)]))
 
 
 def compress(rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
@@ -40,7 +63,12 @@ def compress(rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, in
         warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
         # The CPU kernels convert wider indices on every call.
         return torch.sparse_csr_tensor(
-            starts.int(), columns[order].int(), values[order], shape, check_invariants=False
+            starts.int(),
+            columns[order].int(),
+            values[order],
+            shape,
+            device=values.device,
+            check_invariants=False,
         )
 
 
@@ -68,21 +96,21 @@ class TreePayoffs:
     unit: float
 
     @classmethod
-    def of(cls, matrix: Tensor, spread: float, unit: float) -> Self:
+    def of(cls, matrix: Tensor, yardstick: Yardstick) -> Self:
         """From a coalesced COO matrix."""
         (n, m), (rows, columns), values = matrix.shape, matrix.indices(), widen(matrix.values())
         varies = rows + columns > 0
         offset, rows, columns, values = values[~varies].sum(), rows[varies], columns[varies], values[varies]
         cells = torch.cat([rows, n + columns]), torch.cat([n + columns, rows])
         operator = compress(*cells, torch.cat([-values, values]), (n + m, n + m))
-        return cls(rows, columns, values, (n, m), operator, offset, spread, unit)
+        return cls(rows, columns, values, (n, m), operator, offset, *yardstick.at(values))
 
     def losses(self, z: Tensor) -> Tensor:
         return apply(self.operator, z)
 
     def magnitude(self, z: Tensor) -> Tensor:
         """xᵀ|A|y."""
-        reach = pick(z, self.rows) * pick(z[:, self.shape[0] :], self.columns)
+        reach = gather(z, self.rows) * gather(z[:, self.shape[0] :], self.columns)
         return reach @ self.values.abs().unsqueeze(-1)
 
     def dense(self) -> Tensor:

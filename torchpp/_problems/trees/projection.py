@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchpp._problems.trees.treeplex import Treeplex, pick
+from torchpp._problems.trees.treeplex import Treeplex, gather
 
 _MAX_ROUNDS = 60
 
@@ -21,8 +21,8 @@ def project_on_plans(plans: Treeplex, target: Tensor) -> Tensor:
         base, slope = cost.clone(), torch.ones_like(cost)
         lines = []
         for sequences, groups, parents in reversed(plans.levels):
-            start, give = pick(base, sequences), pick(slope, sequences).reciprocal_()
-            least, open_give = groups.least(start), give * pick(used, sequences)
+            start, give = gather(base, sequences), gather(slope, sequences).reciprocal_()
+            least, open_give = groups.least(start), give * gather(used, sequences)
             start = start - groups.spread(least)
             steepness = groups.total(open_give).reciprocal_()
             price = groups.total(open_give * start) * steepness
@@ -32,7 +32,7 @@ def project_on_plans(plans: Treeplex, target: Tensor) -> Tensor:
         previous, was_used = z.clone(), used.clone()
         for (sequences, groups, parents), line in zip(plans.levels, reversed(lines), strict=True):
             start, give, price, steepness = line
-            margin = groups.spread(price.addcmul(steepness, pick(z, parents))) - start
+            margin = groups.spread(price.addcmul(steepness, gather(z, parents))) - start
             used.index_copy_(1, sequences, (margin >= 0).to(z.dtype))
             z.index_copy_(1, sequences, margin.relu_().mul_(give))
         # Rounding can flip an action that is on the edge for ever.

@@ -29,7 +29,7 @@ class Groups(NamedTuple):
         return empty.scatter_reduce_(1, self.owner.expand_as(z), z, "amin", include_self=False)
 
     def spread(self, of_sets: Tensor) -> Tensor:
-        return pick(of_sets, self.owner)
+        return gather(of_sets, self.owner)
 
 
 class Level(NamedTuple):
@@ -41,7 +41,7 @@ class Level(NamedTuple):
     """The sequence that leads to each set."""
 
 
-def pick(z: Tensor, index: Tensor) -> Tensor:
+def gather(z: Tensor, index: Tensor) -> Tensor:
     """z[:, index], by the kernel that is quickest for z's shape."""
     return z.gather(1, index.expand(len(z), -1)) if z.ndim == 2 else z.index_select(1, index)
 
@@ -73,7 +73,7 @@ class Treeplex:
                 depths.append(depth_of[each.parent] + 1)
                 depth_of += depths[-1:] * widths[-1]
             offset += len(depth_of)
-        parent, width, depth = (torch.tensor(part) for part in (parents, widths, depths))
+        parent, width, depth = (torch.tensor(part, device="cpu") for part in (parents, widths, depths))
         owner = torch.repeat_interleave(width)
         order, counts = depth.argsort(stable=True), depth.bincount()
         place = order.argsort() - (counts.cumsum(0) - counts)[depth]
@@ -86,7 +86,7 @@ class Treeplex:
         )
         levels = [Level(members, Groups(local, len(above)), above) for members, local, above in parts]
         firsts = width.cumsum(0) - width
-        others = (firsts[owner] != torch.arange(offset)).nonzero().squeeze(-1)
+        others = (firsts[owner] != torch.arange(offset, device="cpu")).nonzero().squeeze(-1)
         owner, parent, firsts, others = (part.to(device) for part in (owner, parent, firsts, others))
         return cls(Groups(owner, len(parents)), parent, firsts, others, tuple(levels[1:]))
 
@@ -107,7 +107,7 @@ class Treeplex:
         """The product of the probabilities along each sequence."""
         z = behaviour.clone()
         for sequences, groups, parents in self.levels:
-            z.index_copy_(1, sequences, pick(z, sequences) * groups.spread(pick(z, parents)))
+            z.index_copy_(1, sequences, gather(z, sequences) * groups.spread(gather(z, parents)))
         return z
 
     def repair(self, z: Tensor) -> Tensor:
@@ -118,7 +118,7 @@ class Treeplex:
         """A plan with no tiny entry, however deep the tree: an action's weight is the size of its subtree."""
         sizes = torch.ones_like(like)
         for sequences, groups, parents in reversed(self.levels):
-            sizes.index_add_(1, parents, groups.total(pick(sizes, sequences)))
+            sizes.index_add_(1, parents, groups.total(gather(sizes, sequences)))
         return self.repair(sizes)
 
     def regrets(self, losses: Tensor) -> Tensor:
@@ -128,5 +128,5 @@ class Treeplex:
         """
         costs = losses.clone()
         for sequences, groups, parents in reversed(self.levels):
-            costs.index_add_(1, parents, groups.least(pick(costs, sequences)))
+            costs.index_add_(1, parents, groups.least(gather(costs, sequences)))
         return costs - self.groups.spread(self.groups.least(costs))

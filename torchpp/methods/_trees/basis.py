@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchpp._problems.trees.treeplex import Treeplex, pick
+from torchpp._problems.trees.treeplex import Treeplex, gather
 
 
 class Basis:
@@ -19,7 +19,7 @@ class Basis:
         resistance = weights.reciprocal()
         for sequences, local, parents in reversed(plans.levels):
             resistance.index_add_(
-                1, parents, local.total(pick(resistance, sequences).reciprocal_()).reciprocal_()
+                1, parents, local.total(gather(resistance, sequences).reciprocal_()).reciprocal_()
             )
         conductance = resistance.reciprocal_()
         conductance *= plans.plan(conductance.sign())
@@ -34,7 +34,7 @@ class Basis:
         self._pivots = groups.least(places.where(is_largest, plans.size - 1))
         others = torch.nn.functional.pad(plans.others, (1, 0))
         self._sets = groups.owner[others]
-        self._columns = others.where(pick(self._pivots, self._sets) != others, plans.firsts[self._sets])
+        self._columns = others.where(gather(self._pivots, self._sets) != others, plans.firsts[self._sets])
         self.sizes = conductance.gather(1, self._columns).sqrt_()
         """Zero for the columns that are zero."""
 
@@ -43,7 +43,9 @@ class Basis:
         shares = self._shares.unsqueeze(-1)
         values = vectors.expand(len(shares), -1, -1).clone(memory_format=torch.contiguous_format)
         for sequences, groups, parents in reversed(self._plans.levels):
-            values.index_add_(1, parents[groups.owner], pick(values, sequences).mul_(pick(shares, sequences)))
+            values.index_add_(
+                1, parents[groups.owner], gather(values, sequences).mul_(gather(shares, sequences))
+            )
         batch = torch.arange(len(shares), device=shares.device).unsqueeze(-1)
         root = shares[batch, self._pivots].sqrt_()
         means = (
@@ -51,7 +53,7 @@ class Basis:
             .addcmul_(root, values[batch, self._pivots])
             .div_(1 + root)
         )
-        return values[batch, self._columns].sub_(pick(means, self._sets)).mul_(self.sizes.unsqueeze(-1))
+        return values[batch, self._columns].sub_(gather(means, self._sets)).mul_(self.sizes.unsqueeze(-1))
 
     def transpose(self) -> Tensor:
         """Nᵀ."""

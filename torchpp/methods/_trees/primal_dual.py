@@ -116,7 +116,7 @@ class PrimalDual(Method[_State]):
             excess = _squared_excess(task, point, witness)
             # The excess bounds the square of the error in the point, so the driver's test alone is loose.
             provisional = excess > 10 * _tolerance(state) * dot(point, point)
-            state = _relax(state, dot(point, triple.v), _tolerance(state) * task.scale_at(point), excess)
+            state = _relax(state, dot(point, triple.v), _allowed_gap(state, task.scale_at(point)), excess)
         step_length = torch.cat([x.step, y.step], -1)[:, 0].log().mean(-1, keepdim=True).exp() / saddle.unit
         return state, Progress(
             Claim(triple, witness=witness),
@@ -132,6 +132,12 @@ class PrimalDual(Method[_State]):
 
 def _tolerance(state: _State) -> Tensor:
     return state.goal.tol.clamp(min=8 * torch.finfo(state.pull.dtype).eps)
+
+
+def _allowed_gap(state: _State, scale: Tensor) -> Tensor:
+    """The goal's `tol` comes from the scale at the first point, so only `atol` itself will do."""
+    rounding = 8 * torch.finfo(state.pull.dtype).eps * scale
+    return rounding.clamp(min=state.goal.atol or state.goal.tol * scale)
 
 
 def _squared_excess(game: TreeTask, point: Tensor, witness: Tensor) -> Tensor:

@@ -21,9 +21,9 @@ def method_for_tree(task: TreeTask, method: Method[Any] | None) -> Method[Any]:
         batch, sequences = task.anchor.shape
         small = sequences <= _MOST_SEQUENCES and batch * sequences**2 <= _MOST_ENTRIES
         return InteriorPoint() if small else PrimalDual()
-    if isinstance(method, _interior_point.InteriorPoint | InteriorPoint):
+    if isinstance(method, _interior_point.InteriorPoint):
         return InteriorPoint()
-    if isinstance(method, _primal_dual.PrimalDual | PrimalDual):
+    if isinstance(method, _primal_dual.PrimalDual):
         return PrimalDual(compile=method.compile)
     raise ValueError(
         f"{type(method).__name__} does not solve a TreeGame. Use InteriorPoint() or PrimalDual(), "
