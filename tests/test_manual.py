@@ -3,27 +3,77 @@ from pathlib import Path
 
 import pytest
 import torch
+import torch.distributed as dist
+
+from tests.distributed.launch import results
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-# The tests of these topics run their pages, and check what they print.
-RUN_ELSEWHERE = {"checkpoints", "gradients", "operators", "paper-methods", "scale", "sets", "smooth", "trees"}
 
 
 def text(page):
     return page.read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize(
-    "page",
-    [page for page in PAGES if "```python" in text(page) and page.stem not in RUN_ELSEWHERE],
-    ids=lambda page: page.name,
-)
-def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def code(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", text(page), re.DOTALL))
+
+
+def run(page):
+    """Runs the page's blocks as one script, and returns the arguments of each call of print."""
+    printed = []
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)
-        exec("\n".join(re.findall(r"```python\n(.*?)```", text(page), re.DOTALL)), {"__name__": "manual"})
+        exec(code(page), {"__name__": "manual", "print": lambda *values: printed.append(values)})
+    return printed
+
+
+def prints_what_its_comments_say(page):
+    promised = re.findall(r"^print\(.*  # (.*)$", code(page), re.MULTILINE)
+    assert promised
+    assert [" ".join(map(str, values)) for values in run(page)] == promised
+
+
+def needs_openspiel_and_prints_what_it_says(page):
+    pytest.importorskip("pyspiel")
+    prints_what_its_comments_say(page)
+
+
+def finds_the_nearest_solution_with_each_anchored_method(page):
+    (tseng,), (baseline,), (scheduled,), (forward,), (count, exact), (inexact,), (_, looped, _) = run(page)
+    nearest = torch.tensor([0.8, 0.6], dtype=torch.float64)
+    for point in (tseng, scheduled, forward, exact, inexact, looped):
+        torch.testing.assert_close(point, nearest, atol=2e-2, rtol=0)
+    assert (baseline - nearest).norm() > 0.1
+    assert count == 1
+
+
+def run_as_a_rank(rank, page):
+    dist.init_process_group = lambda backend: None  # The test has made the group already.
+    run(page)
+
+
+def runs_on_two_ranks(page):
+    results(Path.cwd(), run_as_a_rank, page)
+
+
+# Any other page only has to run.
+CHECKS = {
+    "gradients.md": prints_what_its_comments_say,
+    "paper-methods.md": finds_the_nearest_solution_with_each_anchored_method,
+    "scale.md": runs_on_two_ranks,
+    "sets.md": prints_what_its_comments_say,
+    "smooth.md": prints_what_its_comments_say,
+    "trees.md": needs_openspiel_and_prints_what_it_says,
+}
+
+
+@pytest.mark.parametrize("name", sorted({page.name for page in PAGES if code(page)} | set(CHECKS)))
+def test_the_code_of_a_page_runs(name, tmp_path, monkeypatch):
+    (page,) = (page for page in PAGES if page.name == name)
+    assert code(page)
+    monkeypatch.chdir(tmp_path)
+    CHECKS.get(name, run)(page)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,8 +1,6 @@
 """TreeGame as a module, and the way between plans and behaviour."""
 
 import copy
-import re
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -61,14 +59,3 @@ def test_a_copy_is_independent(tmp_path):
     narrow = copy.deepcopy(game).half()
     assert torchpp.solve(narrow).point.dtype == torch.float32
     assert torchpp.solve(game).value.item() == pytest.approx(-1 / 18, abs=1e-14)
-
-
-def test_the_manual_runs_and_prints_what_it_says(tmp_path, monkeypatch, capsys):
-    pytest.importorskip("pyspiel")
-    page = (Path(__file__).parents[3] / "docs" / "trees.md").read_text(encoding="utf-8")
-    code = "\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL))
-    monkeypatch.chdir(tmp_path)
-    exec(code, {})
-    stated = re.findall(r"^print\(.*  # (.*)$", code, re.MULTILINE)
-    assert len(stated) >= 4
-    assert capsys.readouterr().out.splitlines() == stated
