@@ -46,7 +46,7 @@ def test_tol_is_relative_and_atol_is_absolute():
 
 def test_autocast_does_not_spoil_the_certificate():
     payoffs = torch.tensor(PAYOFFS, dtype=torch.float32)
-    with torch.autocast("cpu", dtype=torch.bfloat16):
+    with torch.autocast(payoffs.device.type, dtype=torch.bfloat16):
         solution = solve(MatrixGame(payoffs), method=methods.PrimalDual(), select="any")
     assert solution.converged
     assert duality_gap(payoffs, solution.point) <= 1.1e-5 * solution.scale

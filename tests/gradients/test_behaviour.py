@@ -162,7 +162,7 @@ def test_an_anchor_that_selects_nothing_warns():
 
 def test_an_operator_that_autograd_cannot_follow_is_solved_but_raises_on_the_way_back():
     b = given([1.0])
-    for F in (lambda z: torch.from_numpy(z.detach().numpy()) - b, lambda z: z - torch.from_numpy(b.numpy())):
+    for F in (lambda z: torch.as_tensor(z.detach().numpy()) - b, lambda z: z - torch.as_tensor(b.numpy())):
         point = solve(Inclusion(F), ZERO).point
         assert point.item() == pytest.approx(1)
         with pytest.raises(RuntimeError, match="autograd cannot follow"):

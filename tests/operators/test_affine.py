@@ -21,7 +21,7 @@ def compressed(layout):
 
 
 def in_numpy(matrix):
-    return lambda z: torch.from_numpy(z.numpy() @ matrix.T)
+    return lambda z: torch.from_numpy(z.cpu().numpy() @ matrix.T).to(z.device)
 
 
 FORMS = {
@@ -30,7 +30,7 @@ FORMS = {
     "coo": lambda: Affine(torch.tensor(A).to_sparse(), B),
     "csr": lambda: Affine(compressed(torch.sparse_csr), B),
     "csc": lambda: Affine(compressed(torch.sparse_csc), B),
-    "scipy": lambda: Affine(scipy.sparse.csr_array(A.astype(int)), B),
+    "scipy": lambda: Affine(scipy.sparse.csr_array(A.astype(int)), B).to(torch.empty(0).device),
     "trained sparse": lambda: Affine(nn.Parameter(torch.tensor(A).to_sparse()), B),
     "function": lambda: Affine(lambda z: z @ torch.tensor(A).T, B),
     "function and transpose": lambda: Affine(in_numpy(A), B, transpose=in_numpy(A.T)),

@@ -42,7 +42,7 @@ def test_a_function_that_autograd_cannot_follow_is_searched_too():
     matrix = matrix_with_least_eigenvalue(-0.01, 12).numpy()
 
     def F(z):
-        return torch.from_numpy(matrix @ z.numpy())
+        return torch.from_numpy(matrix @ z.numpy()).to(z.device)
 
     assert inner_product(F, check_monotone(F, zeros(12))) < 0
 

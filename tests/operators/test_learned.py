@@ -14,7 +14,7 @@ kinds = pytest.mark.parametrize("kind", [MonotoneLinear, ConvexGradient, Monoton
 
 @pytest.fixture(autouse=True)
 def _seeded():
-    with torch.random.fork_rng():
+    with torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)
         yield
 
@@ -136,6 +136,7 @@ def test_copies_and_saved_weights_give_the_same_map(kind):
         assert torch.equal(other(z), copy.deepcopy(operator)(z))
 
 
+@pytest.mark.cpu
 @kinds
 def test_device_is_kept(kind):
     operator = make(kind, context_size=2, device="meta")

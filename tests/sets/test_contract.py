@@ -101,6 +101,7 @@ def test_only_tensors_fix_the_dtype_of_a_problem(case):
         assert_close(solution.point, term(torch.ones(case.shape, dtype=dtype)).flatten(), atol=1e-2, rtol=0)
 
 
+@pytest.mark.cpu
 @over([case for case in CASES if not case.syncs])
 def test_follows_to_and_never_reads_a_value_on_the_host(case):
     for term in (case.term(), case.build(*case.parameters)):

@@ -24,7 +24,7 @@ class OnceDifferentiable(torch.autograd.Function):
 
 
 DISGUISES = {
-    "numpy": lambda F: lambda z: F(torch.from_numpy(z.numpy())),
+    "numpy": lambda F: lambda z: F(torch.from_numpy(z.numpy()).to(z.device)),
     "detached": lambda F: lambda z: F(z).detach(),
     "mostly detached": lambda F: lambda z: 0.01 * F(z) + 0.99 * F(z.detach()),
     "no second derivative": lambda F: lambda z: F(OnceDifferentiable.apply(z)),

@@ -67,9 +67,10 @@ def test_every_backward_pass_is_counted(dimension, monkeypatch):
     case, passes = face(dimension, 3), []
     F, grad = Counted(case.F), torch.autograd.grad
 
-    def counting(output, leaf, cotangent, **options):
-        passes.append(len(cotangent) if options["is_grads_batched"] else 1)
-        return grad(output, leaf, cotangent, **options)
+    def counting(output, leaf, *cotangent, **options):
+        if cotangent:  # Under a torch function mode, grad calls itself again with a keyword for this.
+            passes.append(len(*cotangent) if options["is_grads_batched"] else 1)
+        return grad(output, leaf, *cotangent, **options)
 
     monkeypatch.setattr(torch.autograd, "grad", counting)
     solution = torchpp.solve(torchpp.Inclusion(F), case.anchor)

@@ -12,7 +12,7 @@ class NumPyBox(sets.ConvexSet):
     event_shape = (16,)
 
     def project(self, z):
-        return torch.from_numpy(z.numpy().clip(-0.3, 0.3))
+        return torch.from_numpy(z.numpy().clip(-0.3, 0.3)).to(z.device)
 
 
 TERMS = {

@@ -85,6 +85,7 @@ INCLUSION = torchpp.Inclusion(torch.tanh, Box(-1, 1))
 GAME = torchpp.MatrixGame(torch.empty(2, 3, 4, device="meta"))
 
 
+@pytest.mark.cpu
 @pytest.mark.parametrize(
     ("problem", "method"),
     [*((INCLUSION, m) for m in [*ALL, *USERS, Tseng(lipschitz=1)]), *((GAME, m) for m in FOR_GAMES)],

@@ -1,0 +1,156 @@
+"""A stand-in for CUDA that finds tensors on the wrong device.
+
+Its tensors are CPU tensors with a mark on their memory. They say that they are on cuda:0, and refuse NumPy,
+CPU generators and CPU tensors as CUDA's do. It shows nothing of CUDA's kernels, rounding or speed.
+"""
+
+import re
+from contextlib import contextmanager
+from functools import partial
+from unittest.mock import patch
+
+import torch
+from torch import Tensor
+from torch._C import DisableTorchFunction, _functorch
+from torch.autograd.function import BackwardCFunction
+from torch.overrides import TorchFunctionMode
+from torch.utils import _device
+
+CUDA, CPU = torch.device("cuda", 0), torch.device("cpu")
+ATTRIBUTES = {Tensor.device: CUDA, Tensor.is_cuda: True, Tensor.is_cpu: False}
+# These take tensors from both devices, and answer on that of the first.
+MAY_MIX = {"copy_", "__set__", "expand_as", "view_as", "reshape_as", "_has_compatible_shallow_copy_type"}
+# These take a CPU tensor without dimensions as a number.
+TAKE_NUMBERS = re.compile(
+    r"_*r?(add|sub|mul|div|truediv|pow|[lg][te]|eq|ne|and|or|where|maximum|minimum|(masked_)?fill)_*"
+)
+
+
+def tensors(values):
+    for value in values:
+        if isinstance(value, Tensor):
+            yield value
+        elif isinstance(value, tuple | list):
+            yield from tensors(value)
+
+
+def memory(tensor):
+    with DisableTorchFunction():
+        while _functorch.is_functorch_wrapped_tensor(tensor):
+            tensor = _functorch.get_unwrapped(tensor)
+        if tensor.layout != torch.strided:
+            tensor = tensor._values() if tensor.is_sparse else tensor.detach().values()
+        try:
+            return tensor.untyped_storage()
+        except NotImplementedError:  # Autograd's batched gradients have none.
+            return tensor
+
+
+def is_marked(tensor):
+    return hasattr(memory(tensor), "simulated")
+
+
+def mark(result, operands=()):
+    for tensor in tensors([result]):
+        # broadcast_tensors, for one, hands back views of its CPU operands.
+        if not any(memory(tensor) is memory(operand) for operand in operands):
+            memory(tensor).simulated = True
+    return result
+
+
+def move(tensor, device, dtype=None, copy=False, **options):
+    there = is_marked(tensor) if device is None else device.type == "cuda"
+    copy = copy or there != is_marked(tensor)
+    result = tensor.to(CPU if there else device, dtype, copy=copy, **options)
+    return mark(result) if there else result
+
+
+def to(tensor, *args, copy=False, **kwargs):
+    if args and isinstance(args[0], Tensor):
+        args = CUDA if is_marked(args[0]) else args[0].device, args[0].dtype
+    device, dtype, _, form = torch._C._nn._parse_to(*args, **kwargs)
+    return move(tensor, device, dtype, copy, memory_format=form or torch.preserve_format)
+
+
+MOVES = {
+    Tensor.to: to,
+    Tensor.type_as: to,
+    Tensor.cpu: partial(move, device=CPU),
+    Tensor.cuda: partial(move, device=CUDA),
+}
+
+
+class Simulation(TorchFunctionMode):
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        kwargs, name = dict(kwargs or {}), func.__name__
+        if name == "__get__" and func.__self__ in ATTRIBUTES and is_marked(args[0]):
+            return ATTRIBUTES[func.__self__]
+        if func in MOVES:
+            return MOVES[func](*args, **kwargs)
+
+        host, marked = [], []
+        for tensor in tensors([*args, *kwargs.values()]):
+            (marked if is_marked(tensor) else host).append(tensor)
+        device = kwargs.get("device")
+        if device is None and func in _device._device_constructors():
+            device = _device.CURRENT_DEVICE
+        there = bool(marked) if device is None else torch.device(device).type == "cuda"
+        if there and kwargs.get("generator") is not None:
+            raise RuntimeError(f"{name}: expected a 'cuda' device type for generator but found 'cpu'")
+        if device is not None:
+            result = func(*args, **kwargs | {"device": CPU if there else device})
+            if any(memory(result) is memory(tensor) for tensor in (host if there else marked)):
+                result = result.clone()
+            return mark(result) if there else result
+        # What comes back from NumPy, or is built from a list of tensors, is on the CPU.
+        from_list = func in (torch.tensor, torch.as_tensor) and not isinstance(args[0], Tensor)
+        if not marked or from_list or name == "__array_wrap__":
+            return func(*args, **kwargs)
+
+        if name in ("numpy", "__array__") and not kwargs.get("force"):
+            raise TypeError("can't convert cuda:0 device type tensor to numpy. Use Tensor.cpu() first.")
+        if name in MAY_MIX or name.startswith("new_"):
+            result = func(*args, **kwargs)
+            return mark(result) if is_marked(args[0]) else result
+        strays = [tensor for tensor in host if tensor.ndim or not TAKE_NUMBERS.fullmatch(name)]
+        if name in ("__getitem__", "__setitem__") and is_marked(args[0]):
+            # Indices may be on the CPU, and so may what is copied into a slice.
+            strays = [
+                tensor for tensor in strays if tensor is args[-1] and args[2:] and [*tensors(args[1:2])]
+            ]
+        elif name.endswith("_") and not name.endswith("__") and host and host[0] is args[0]:
+            strays = host
+        if strays and name not in ("grad", "backward"):
+            raise RuntimeError(f"{name}: expected all tensors to be on the same device, found cuda:0 and cpu")
+        result = func(*args, **kwargs)
+        if name == "grad":
+            mark([part for part, source in zip(result, args[1], strict=False) if is_marked(source)])
+            return result
+        return mark(result, host)
+
+
+@contextmanager
+def simulated_cuda():
+    """Within this, "cuda" names the stand-in."""
+    apply, forward = BackwardCFunction.apply, torch.autograd.Function.apply.__func__
+
+    def remember_device(function, *args):
+        result = forward(function, *args)
+        for tensor in tensors([result]):
+            if tensor.grad_fn is not None and is_marked(tensor):
+                tensor.grad_fn.metadata["simulated"] = True
+        return result
+
+    def backward(node, *gradients):
+        # Autograd leaves the mode, and makes gradients that have no mark.
+        with Simulation():
+            return apply(node, *(mark(gradients) if node.metadata.get("simulated") else gradients))
+
+    with (
+        patch.object(torch.autograd.Function, "apply", classmethod(remember_device)),
+        patch.object(BackwardCFunction, "apply", backward),
+        patch("torch.cuda.get_rng_state", lambda device: torch.get_rng_state()),
+        patch("torch.cuda.set_rng_state", lambda state, device: torch.set_rng_state(state)),
+        Simulation(),
+    ):
+        yield
