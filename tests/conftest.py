@@ -32,7 +32,9 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
-    config.addinivalue_line("markers", "cpu: the test is about the CPU or the meta device, and runs only once")
+    config.addinivalue_line(
+        "markers", "cpu: the test is about the CPU or the meta device, and runs only once"
+    )
     # Autograd's own thread may warn of this at its first product.
     config.addinivalue_line(
         "filterwarnings", "ignore:Attempting to run cuBLAS, but there was no current CUDA"

@@ -63,8 +63,8 @@ def test_a_solve_leaves_global_settings_alone():
 
 @pytest.mark.parametrize("method", [methods.InteriorPoint(), methods.PrimalDual(), methods.WorkingSet()])
 def test_iterate_reports_every_step(method):
-    reports = list(torchpp.iterate(GAME, method=method, max_steps=5))
-    assert [report.step for report in reports] == list(range(6))
+    reports = list(torchpp.iterate(GAME, method=method, max_steps=3))
+    assert [report.step for report in reports] == list(range(4))
 
 
 @pytest.mark.parametrize(

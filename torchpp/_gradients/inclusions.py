@@ -7,7 +7,7 @@ equation. Along N it follows the anchor and the turning of N, since the nearest 
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,7 +19,7 @@ from torchpp._gradients.node import Pullback, Refusal, warn_of_unused_anchor, wa
 from torchpp._problems.inclusion_task import InclusionTask
 from torchpp._problems.task import CallCounter
 from torchpp.methods._newton.tape import NotDifferentiableError, Tape
-from torchpp.operators._autograd import _record
+from torchpp.operators._autograd import _record, graph_behind
 
 _OPAQUE = (
     "The solution cannot be differentiated, because autograd cannot follow {}. "
@@ -71,20 +71,8 @@ def inclusion_pullback(
     return _FixedPoint(tape, adjoint, stepped, anchor, back, error=gamma * norm(v))
 
 
-def _nodes(tensor: Tensor) -> list[Any]:
-    """The graph behind a tensor."""
-    pending: list[Any] = [tensor.grad_fn]
-    seen, nodes = {None}, []
-    while pending:
-        if (node := pending.pop()) not in seen:
-            seen.add(node)
-            nodes.append(node)
-            pending.extend(parent for parent, _ in node.next_functions)
-    return nodes
-
-
 def _leaves(tensor: Tensor) -> list[Tensor]:
-    return [node.variable for node in _nodes(tensor) if hasattr(node, "variable")]
+    return [node.variable for node in graph_behind(tensor) if hasattr(node, "variable")]
 
 
 def _reaches(tensor: Tensor, leaf: Tensor) -> bool:
@@ -93,7 +81,8 @@ def _reaches(tensor: Tensor, leaf: Tensor) -> bool:
 
 def _share_an_intermediate(first: Tensor, second: Tensor) -> bool:
     """Two calls of a function have in common just the graph of the tensors that it captures."""
-    return any(not hasattr(node, "variable") for node in set(_nodes(first)) & set(_nodes(second)))
+    shared = set(graph_behind(first)) & set(graph_behind(second))
+    return any(not hasattr(node, "variable") for node in shared)
 
 
 class _Turning(NamedTuple):

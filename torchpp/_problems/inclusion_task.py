@@ -12,7 +12,7 @@ from torchpp._batch import choose, dot, norm
 from torchpp._problems.task import CallCounter, Certificate, Claim, Task, Triple
 from torchpp.operators._affine import Affine, Dense
 from torchpp.sets._base import ConvexSet, ProximalTerm
-from torchpp.sets._checks import check_output as check_output
+from torchpp.sets._checks import check_output
 
 
 class Gauge(NamedTuple):

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from torchpp._problems.game import Game
 from torchpp._problems.inclusion import Inclusion
-from torchpp._problems.inclusion_task import InclusionTask, check_output
+from torchpp._problems.inclusion_task import InclusionTask
 from torchpp._problems.task import Problem
 from torchpp._ranks import Ranks
+from torchpp.sets._checks import check_output
 
 
 def split_sum(problem: Problem) -> Problem:

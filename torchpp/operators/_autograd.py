@@ -1,6 +1,6 @@
 """Gradients of a user's losses, whatever the caller's grad mode."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -58,16 +58,19 @@ def partials(loss: Tensor, inputs: Sequence[Tensor], create_graph: bool) -> Sequ
     )
 
 
-def _has_other_leaf(result: Tensor, leaf: Tensor) -> bool:
-    pending: list[Any] = [result.grad_fn]
+def graph_behind(tensor: Tensor) -> Iterator[Any]:
+    """Each node once. That of a leaf holds the leaf as `variable`."""
+    pending: list[Any] = [tensor.grad_fn]
     seen = {None}
     while pending:
         if (node := pending.pop()) not in seen:
-            if getattr(node, "variable", leaf) is not leaf:
-                return True
             seen.add(node)
+            yield node
             pending.extend(parent for parent, _ in node.next_functions)
-    return False
+
+
+def _has_other_leaf(result: Tensor, leaf: Tensor) -> bool:
+    return any(getattr(node, "variable", leaf) is not leaf for node in graph_behind(result))
 
 
 def _record(gradient: Callable[[Tensor, bool], Tensor], point: Tensor, create_graph: bool) -> Tensor:

@@ -22,8 +22,7 @@ from torchpp._problems.trees.treeplex import Treeplex
 class TreeGame(Problem):
     """A two-player constant-sum game tree with perfect recall, in sequence form. Player 1 maximises.
 
-    Get one from `torchpp.load("game.efg")` or `torchpp.openspiel.from_game`. Both call `TreeGame(form)` on
-    the sequence form that their reader returns, as in `TreeGame(read_efg(path))`.
+    Get one from `torchpp.load("game.efg")` or `torchpp.openspiel.from_game`.
 
     A strategy is a realisation plan: 1 for the empty sequence, then for each action of each information set
     the product of the player's own probabilities up to it. `behaviour` turns a solution into probabilities
