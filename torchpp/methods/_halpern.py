@@ -34,13 +34,16 @@ class Epoch(NamedTuple):
     last_residual: Tensor
 
 
-Advance = Callable[[Player, Tensor, Tensor, int], tuple[Player, Tensor]]
+Advance = Callable[[Player, Tensor, Tensor, int, bool], tuple[Player, Tensor]]
 
 
-def advance(player: Player, gain: Tensor, weight: Tensor, sweeps: int) -> tuple[Player, Tensor]:
+def advance(player: Player, gain: Tensor, weight: Tensor, sweeps: int, pulled: bool) -> tuple[Player, Tensor]:
     """One player's half of a step. Also returns the reflected point, which the other player answers."""
-    target = torch.addcmul(gain, player.pull, player.anchor).mul_(player.step).add_(player.iterate)
-    target /= player.step * player.pull + 1
+    if pulled:
+        target = player.iterate.addcmul(gain.addcmul(player.pull, player.anchor), player.step)
+        target /= player.step * player.pull + 1
+    else:
+        target = player.iterate.addcmul(gain, player.step)
     # Newton's method on the threshold needs no sort, and from the last one is exact in a sweep or two.
     threshold = player.threshold.minimum(target.amax(-1, keepdim=True) - 1 / target.shape[-1])
     for _ in range(sweeps):

@@ -82,7 +82,9 @@ class PrimalDual(Method[PrimalDualState]):
 
         x, none = player(0), torch.zeros_like(start[:, :1])
         epoch = Epoch(torch.zeros_like(step), torch.zeros_like(step), torch.zeros_like(step))
-        chosen = compile_or_warn(advance, x, x.point.clone(), step.clone(), 2) if self.compile else advance
+        chosen: Advance = advance
+        if self.compile:
+            chosen = compile_or_warn(advance, x, x.point.clone(), step.clone(), 2, goal.nearest)
         return PrimalDualState(goal, x, player(1), epoch, start, start, none > 0, none, chosen)
 
     def _step(self, task: Task, state: PrimalDualState) -> PrimalDualState:
@@ -95,8 +97,8 @@ class PrimalDual(Method[PrimalDualState]):
         weight = (state.epoch.length + 2).reciprocal_()
         game.calls.count += state.x.point.shape[-2]
         gain = game.table.row_payoffs(state.y.iterate)
-        x, reflected = move(state.x, gain, weight, sweeps)
-        y, _ = move(state.y, game.table.column_payoffs(reflected).neg_(), weight, sweeps)
+        x, reflected = move(state.x, gain, weight, sweeps, state.goal.nearest)
+        y, _ = move(state.y, game.table.column_payoffs(reflected).neg_(), weight, sweeps, state.goal.nearest)
         epoch = state.epoch._replace(length=state.epoch.length + 1)
         new = state._replace(x=x, y=y, epoch=epoch, previous=point_of(state), steps=steps)
         return _close_period(game, state, new, gain) if closing else new

@@ -13,6 +13,8 @@ from torchpp._problems.tables.base import Extent
 from torchpp._problems.tables.dense import CopiedTable, DenseTable
 from torchpp.methods._central_path import Path
 
+_LEAST_MARGIN = 0.12
+
 
 class Subgame(NamedTuple):
     actions: Tensor
@@ -70,6 +72,15 @@ def whole(game: MatrixTask) -> Subgame:
     return Subgame.of(game, _lowest(game, game.anchor, game.table.shape), game.table.shape)
 
 
+def _saves_little(game: MatrixTask, counts: tuple[int, int]) -> bool:
+    return _work(counts) > 0.45 * _work(game.table.shape)
+
+
+def plays_most_actions(game: MatrixTask, z: Tensor) -> bool:
+    """Whether `around` gives the whole game for any point with this support, however exact."""
+    return _saves_little(game, _count(game, z > 0, 1 + _LEAST_MARGIN))
+
+
 def around(game: MatrixTask, z: Tensor, last: Subgame | None) -> Subgame:
     """The actions that z or the last subgame uses, those that tempt a player, and some next best."""
     losses = game.losses(z)
@@ -82,8 +93,8 @@ def around(game: MatrixTask, z: Tensor, last: Subgame | None) -> Subgame:
     errors = [part.sum(-1) for part in game.split(error)]
     slacks = [part.nanmedian(-1).values for part in game.split(excess.masked_fill(wanted, torch.nan))]
     roughness = max((e / s).nan_to_num(0.0).amax().item() for e, s in zip(errors, slacks, strict=True))
-    counts = _count(game, wanted, 1 + min(max(3 * math.sqrt(roughness), 0.12), 2))
-    if _work(counts) > 0.45 * _work(game.table.shape):
+    counts = _count(game, wanted, 1 + min(max(3 * math.sqrt(roughness), _LEAST_MARGIN), 2))
+    if _saves_little(game, counts):
         return whole(game)
     return Subgame.of(game, _lowest(game, excess.masked_fill(wanted, -torch.inf), counts), counts)
 

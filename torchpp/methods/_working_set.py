@@ -1,6 +1,6 @@
 """A first-order start that hands a smaller game to the interior-point method."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple
 
 import torch
@@ -16,7 +16,7 @@ from torchpp.methods._central_path import Path
 from torchpp.methods._interior_point import InteriorPoint, matrix_game
 from torchpp.methods._primal_dual import PERIOD, PrimalDual, PrimalDualState, point_of
 from torchpp.methods._shortcut import Shortcut
-from torchpp.methods._subgame import Subgame, around, narrowed, whole
+from torchpp.methods._subgame import Subgame, around, narrowed, plays_most_actions, whole
 from torchpp.methods._support import verify
 
 _SCOUT, _NEWTON = PrimalDual(), InteriorPoint()
@@ -83,7 +83,7 @@ class WorkingSet(Method[_State]):
     def _step(self, task: Task, state: _State) -> _State:
         game, (goal, stage) = matrix_game(task, self), state
         if isinstance(stage, PrimalDualState):
-            return _State(goal, _SCOUT._step(game, stage))
+            return _State(goal, _SCOUT._step(_as_scouted(game, stage), stage))
         path = _NEWTON._step(stage.subgame.task(game), stage.path)
         return _State(goal, stage._replace(path=path, steps=stage.steps + 1))
 
@@ -106,6 +106,12 @@ class WorkingSet(Method[_State]):
         return _State(goal, scout), progress._replace(status=running, provisional=waiting)
 
 
+def _as_scouted(game: MatrixTask, scout: PrimalDualState) -> MatrixTask:
+    """The last step of a period finds the losses that get reported, so it has the payoffs in full."""
+    assert isinstance(game.table, DenseTable)
+    return replace(game, table=game.table.rough) if (scout.steps + 1) % PERIOD else game
+
+
 def _has_seen_enough(game: MatrixTask, goal: Goal, scout: PrimalDualState) -> bool:
     if scout.steps == 0 or scout.steps % PERIOD:
         return False
@@ -113,7 +119,10 @@ def _has_seen_enough(game: MatrixTask, goal: Goal, scout: PrimalDualState) -> bo
     budget = max(2 * PERIOD, 0.22 * min(game.table.shape))
     if not goal.nearest and (goal.tol >= 1e-5).all():
         return scout.steps >= 4 * budget
-    gap = dot(point_of(scout), game.regrets(scout.losses))
+    point = point_of(scout)
+    if scout.steps >= max(2 * PERIOD, budget / 4) and plays_most_actions(game, point):
+        return True
+    gap = dot(point, game.regrets(scout.losses))
     return scout.steps >= budget or bool((gap <= goal.tol.clamp(min=_CLOSE) * game.table.extent.unit).all())
 
 

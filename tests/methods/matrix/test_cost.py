@@ -62,6 +62,13 @@ def test_the_working_set_factors_a_smaller_game_and_certifies_the_whole(factored
     assert max(n * m for _, n, m in factored) < 0.6 * payoffs.size
 
 
+def test_the_first_order_start_ends_early_where_most_actions_stay_in_use():
+    payoffs = games.blotto(None, 600, 600)
+    solution = solve(MatrixGame(payoffs), method=methods.WorkingSet())
+    assert duality_gap(payoffs, solution.point) < 1e-9
+    assert solution.steps < 100
+
+
 def test_the_working_set_grows_when_it_misses_an_action(factored, monkeypatch):
     payoffs = uniform(150, 150)
     monkeypatch.setattr(_working_set, "around", first_few_then(_working_set.around))

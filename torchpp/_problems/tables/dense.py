@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchpp._batch import take, times, widen, widest_dtype
 from torchpp._problems.tables.base import SMALL, Extent, Table
+from torchpp._problems.tables.strips import multiply
 
 _STRIP = 2**17
 """Entries widened at a time: few enough to stay in the cache."""
@@ -19,6 +20,11 @@ class DenseTable(Table):
     @abstractmethod
     def block(self, rows: Tensor, columns: Tensor) -> Tensor:
         """The entries of A at the indices `(batch, r)` and `(batch, c)`, in the widest dtype."""
+
+    @property
+    def rough(self) -> "DenseTable":
+        """The same table, with products that may be quicker and as coarse as float32's."""
+        return self
 
     def absolute_products(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """|A|y and |A|ᵀx."""
@@ -71,11 +77,15 @@ class CopiedTable(DenseTable):
     def _narrow(self) -> Tensor:
         return self.payoffs.to(self.dtype)
 
+    @cached_property
+    def rough(self) -> DenseTable:
+        return _RoughTable(self.payoffs, self.extent, self.dtype) if self.dtype == torch.float64 else self
+
     def row_payoffs(self, y: Tensor) -> Tensor:
-        return torch.bmm(y, self._narrow.mT)
+        return multiply(y, self._narrow.mT)
 
     def column_payoffs(self, x: Tensor) -> Tensor:
-        return torch.bmm(x, self._narrow)
+        return multiply(x, self._narrow)
 
     def exact_products(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         return times(self.payoffs, y), times(self.payoffs.mT, x)
@@ -93,6 +103,27 @@ class CopiedTable(DenseTable):
 
     def block(self, rows: Tensor, columns: Tensor) -> Tensor:
         return _pick(self.payoffs, rows, columns)
+
+
+class _RoughTable(CopiedTable):
+    """A product waits on memory, and this one reads half the bytes."""
+
+    @cached_property
+    def _unit(self) -> Tensor:
+        unit = self.extent.unit.unsqueeze(-1)
+        return unit.where(unit > 0, 1.0)
+
+    @cached_property
+    def _narrow(self) -> Tensor:
+        narrow = torch.empty_like(self.payoffs, dtype=torch.float32)
+        # An entry this far out gets no weight, and that zero must not meet an infinity.
+        return torch.div(self.payoffs, self._unit, out=narrow).clamp_(-1e30, 1e30)
+
+    def row_payoffs(self, y: Tensor) -> Tensor:
+        return self._unit * super().row_payoffs(y.float())
+
+    def column_payoffs(self, x: Tensor) -> Tensor:
+        return self._unit * super().column_payoffs(x.float())
 
 
 @dataclass(frozen=True)
@@ -124,8 +155,8 @@ class BorrowedTable(DenseTable):
         return self.given.shape[-2], self.given.shape[-1]
 
     def _quick(self, vectors: Tensor, transpose: bool) -> Tensor:
-        matrix = (self.given if self.centred is None else self.centred).squeeze(0)
-        product = self.sign * (vectors @ (matrix.mT if transpose else matrix))
+        matrix = self.given if self.centred is None else self.centred
+        product = self.sign * multiply(vectors, matrix.mT if transpose else matrix)
         return self._centre(product, vectors) if self.centred is None else product
 
     def row_payoffs(self, y: Tensor) -> Tensor:
