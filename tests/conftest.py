@@ -19,6 +19,7 @@ NOT_SIMULATED = {
     "test_activation_checkpointing_works_without_warm_starts",
     "test_autocast_does_not_spoil_the_certificate",
     "test_the_step_compiles_as_one_graph_and_gives_the_same_answer",
+    "test_the_turning_survives_activation_checkpointing",
 }
 
 
