@@ -11,9 +11,11 @@ from torchpp._problems.tables.dense import CopiedTable
 @pytest.mark.parametrize("shape", [(96, 130), (151, 200), (6200, 7), (7, 9)])
 @pytest.mark.parametrize("transposed", [False, True])
 @pytest.mark.parametrize(("batch", "matrices", "k"), [(1, 1, 1), (1, 1, 2), (3, 1, 2), (3, 3, 1)])
-def test_strips_give_the_plain_product(monkeypatch, shape, transposed, batch, matrices, k):
-    monkeypatch.setattr(strips, "_LEAST_ENTRIES", 0)
-    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+@pytest.mark.parametrize("threads", [1, 2])
+def test_strips_give_the_plain_product(monkeypatch, shape, transposed, batch, matrices, k, threads):
+    for name in "_WORTH_THREADS", "_BEYOND_CACHE", "_THIN":
+        monkeypatch.setattr(strips, name, 1)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
     rng = np.random.default_rng(0)
     matrix = rng.normal(size=(matrices, *shape))
     matrix = matrix.swapaxes(1, 2) if transposed else matrix
