@@ -28,8 +28,8 @@ PUBLIC = {
     "check_monotone distributed iterate load methods openspiel operators sets solve terms",
     ".methods": "AnchoredExtragradient Extragradient ForwardBackward GoldenRatio InertialTseng InteriorPoint "
     "LogitPath Method Newton Optimistic PrimalDual ProximalPoint Tseng WorkingSet",
-    ".sets": "Affine Ball Box ConvexSet HalfSpace L1Ball NonNegative PSDCone Polyhedron Product "
-    "SecondOrderCone Simplex Spectraplex",
+    ".sets": "Affine Ball Box CappedSimplex ConvexSet HalfSpace L1Ball NonNegative PSDCone Polyhedron "
+    "Product SecondOrderCone Simplex Spectraplex",
     ".terms": "Entropy GroupNorm L1Norm ProximalTerm Resolvent Scaled SeparableSum Shifted SquaredNorm",
     ".operators": "Affine ConvexGradient Gradient MonotoneLinear MonotoneNetwork Operator",
     ".openspiel": "from_game to_policy",

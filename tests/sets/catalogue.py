@@ -48,10 +48,32 @@ def off_psd(x):
 VECTOR = [0.3, -0.2, 0.5, 0.1]
 WEIGHTS = [0.5, 0.2, 1.5, 0.8]
 ROWS = [[1.0, 2.0, -1.0, 0.5], [-1.0, 0.3, 0.7, 1.0], [0.2, -1.0, 0.4, -2.0]]
+CAPS = [0.45, 0.2, 1.5, 0.3]
 GROUPS = [1, 0, 1, 1]
 
 CASES = [
     Case("Simplex", lambda r: sets.Simplex(4, r), (2.0,), (4,), off_simplex),
+    Case(
+        "simplices",
+        lambda r: sets.Simplex((2, 3), r),
+        ([2.0, 0.5],),
+        (2, 3),
+        lambda x, r: largest(-x, abs(x.sum(-1) - r)),
+    ),
+    Case(
+        "CappedSimplex",
+        lambda cap: sets.CappedSimplex(4, cap),
+        (CAPS,),
+        (4,),
+        lambda x, cap: largest(off_simplex(x), x - cap),
+    ),
+    Case(
+        "capped simplices",
+        lambda cap: sets.CappedSimplex((2, 3), cap),
+        ([[0.4], [0.7]],),
+        (2, 3),
+        lambda x, cap: largest(-x, abs(x.sum(-1) - 1), x - cap),
+    ),
     Case(
         "Box",
         sets.Box,
@@ -112,6 +134,13 @@ CASES = [
         (0.7, 0.9),
         (5,),
         lambda x, r, s: largest(off_simplex(x[:3], r), np.hypot(*x[3:]) - s),
+    ),
+    Case(
+        "like factors",
+        lambda r, s, high: sets.Product(sets.Simplex(3, r), sets.Box(0, high), sets.Simplex(2, s)),
+        (0.7, 0.9, [0.4]),
+        (6,),
+        lambda x, r, s, high: largest(off_simplex(x[:3], r), -x[3], x[3] - high, off_simplex(x[4:], s)),
     ),
     Case("L1Norm", terms.L1Norm, (WEIGHTS,), (4,), value=lambda x, w: w @ abs(x)),
     Case("SquaredNorm", terms.SquaredNorm, (WEIGHTS,), (4,), value=lambda x, w: w @ x**2 / 2),

@@ -42,6 +42,12 @@ def entropy(x, t, weight):
 
 MODELS = {
     "Simplex": lambda x, t, r: (0, simplex(x, r)),
+    "simplices": lambda x, t, r: (0, [*simplex(x[:3], r[0]), *simplex(x[3:], r[1])]),
+    "CappedSimplex": lambda x, t, cap: (0, [*simplex(x, 1), nonnegative(cap - x)]),
+    "capped simplices": lambda x, t, cap: (
+        0,
+        [*simplex(x[:3], 1), *simplex(x[3:], 1), nonnegative(cap[0] - x[:3], cap[1] - x[3:])],
+    ),
     "Box": lambda x, t, low, high: (0, [nonnegative(x - low, high - x)]),
     "NonNegative": lambda x, t: (0, [nonnegative(x)]),
     "Ball": lambda x, t, r, c: (0, [norm_below(r, x - c)]),
@@ -60,6 +66,10 @@ MODELS = {
         [*simplex(x[:2], r), nonnegative(x[2:] + 1, high - x[2:], b - a @ x)],
     ),
     "Product": lambda x, t, r, s: (0, [*simplex(x[:3], r), norm_below(s, x[3:])]),
+    "like factors": lambda x, t, r, s, high: (
+        0,
+        [*simplex(x[:3], r), nonnegative(x[3], high - x[3]), *simplex(x[4:], s)],
+    ),
     "L1Norm": lambda x, t, w: (w @ t, [nonnegative(t - x, t + x)]),
     "SquaredNorm": lambda x, t, w: (t[0], [norm_below(t[0] + 0.5, np.r_[t[0] - 0.5, np.sqrt(w) * x])]),
     "GroupNorm": lambda x, t, w: (w @ t[:2], [norm_below(t[0], x[1:2]), norm_below(t[1], x[[0, 2, 3]])]),

@@ -5,6 +5,7 @@ from torchpp.sets._affine import Affine
 from torchpp.sets._ball import Ball, L1Ball
 from torchpp.sets._base import ConvexSet
 from torchpp.sets._box import Box, NonNegative
+from torchpp.sets._capped_simplex import CappedSimplex
 from torchpp.sets._cone import SecondOrderCone
 from torchpp.sets._halfspace import HalfSpace
 from torchpp.sets._polyhedron import Polyhedron
@@ -16,6 +17,7 @@ __all__ = [
     "Affine",
     "Ball",
     "Box",
+    "CappedSimplex",
     "ConvexSet",
     "HalfSpace",
     "L1Ball",

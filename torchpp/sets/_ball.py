@@ -19,6 +19,9 @@ class NormBall(ConvexSet):
         self._store("centre", centre)
         self._fit_coordinates(shape, "centre")
 
+    def _event_ranks(self) -> dict[str, int]:
+        return {"radius": 0, "centre": self._point_rank}
+
     def _radius_and_centre(self, like: Tensor) -> tuple[Tensor, Tensor]:
         return self._read("radius", like).unsqueeze(-1), self._read_coordinates("centre", like)
 

@@ -46,6 +46,22 @@ class ProximalTerm(Storage):
         shapes = {"event_shape": self.event_shape, "batch_shape": self.batch_shape}
         return ", ".join(f"{name}={tuple(shape)}" for name, shape in shapes.items() if shape)
 
+    @property
+    def _user_defined(self) -> bool:
+        """Whether a call may run the user's code."""
+        return not type(self).__module__.startswith("torchpp.")
+
+    def _event_ranks(self) -> dict[str, int] | None:
+        """For each parameter, how many dimensions follow those of its batch.
+
+        A product stacks like terms by these. None if the terms differ in more than such parameters.
+        """
+        return None
+
+    @property
+    def _point_rank(self) -> int:
+        return 1 if self.event_shape is None else len(self.event_shape)
+
     def _check_not_empty(self) -> None:
         """Refuse parameters that contradict each other."""
 

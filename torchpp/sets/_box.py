@@ -51,6 +51,9 @@ class Box(ConvexSet):
     def _check_not_empty(self) -> None:
         check_bounds(self.lower, self.upper, self._name)
 
+    def _event_ranks(self) -> dict[str, int]:
+        return {"lower": self._point_rank, "upper": self._point_rank}
+
     def _bounds(self, like: Tensor) -> tuple[Tensor, Tensor]:
         return self._read_coordinates("lower", like), self._read_coordinates("upper", like)
 

@@ -17,6 +17,9 @@ class SecondOrderCone(ConvexSet):
         if n < 2:
             raise ValueError("SecondOrderCone: n counts t too, and must be at least 2.")
 
+    def _event_ranks(self) -> dict[str, int]:
+        return {}
+
     def _flat_project(self, z: Tensor) -> Tensor:
         t = z[..., :1]
         length, direction = polar(z[..., 1:])

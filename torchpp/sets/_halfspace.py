@@ -28,6 +28,9 @@ class HalfSpace(ConvexSet):
             flat = (self.a == 0).all(-1)
             refuse(flat & (self.b < 0).to(flat.device), "HalfSpace is empty: a is zero and b is negative")
 
+    def _event_ranks(self) -> dict[str, int]:
+        return {"a": 1, "b": 0}
+
     def _flat_project(self, z: Tensor) -> Tensor:
         length, normal = polar(self._read("a", z))
         limit = self._read("b", z).unsqueeze(-1) / length.masked_fill(length == 0, 1)

@@ -70,6 +70,9 @@ class SpectralSet(ConvexSet):
         self._n = as_size(n, f"{self._name}: n")
         self.event_shape = (self._n, self._n)
 
+    def _event_ranks(self) -> dict[str, int]:
+        return {}
+
     def _identity(self, like: Tensor) -> Tensor:
         return torch.eye(self._n, dtype=like.dtype, device=like.device)
 
@@ -101,6 +104,9 @@ class Spectraplex(SpectralSet):
     def __init__(self, n: int, trace: Values = 1.0) -> None:
         super().__init__(n)
         self._store_nonnegative_scalar("trace", trace)
+
+    def _event_ranks(self) -> dict[str, int]:
+        return {"trace": 0}
 
     def _project_symmetric(self, matrix: Tensor, vectors: Tensor, values: Tensor) -> Tensor:
         trace = self._read("trace", matrix).unsqueeze(-1)

@@ -1,5 +1,6 @@
 """How a set or term keeps its parameters."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from itertools import chain
 from typing import Any, Self
@@ -53,6 +54,9 @@ class Storage(nn.Module):
 
     def _checked(self, name: str, infinite: bool, negative: bool) -> Tensor:
         tensor, what = getattr(self, name), f"{self._name}: {name}"
+        # A product may hold thousands of single numbers, and checks them at every solve.
+        if tensor.ndim == 0 and tensor.is_cpu and 0 <= tensor.item() < math.inf:
+            return tensor
         refuse(tensor.isnan(), f"{what} is NaN")
         if not infinite:
             refuse(tensor.isinf(), f"{what} is infinite")

@@ -30,6 +30,9 @@ class Scaled(Wrapper):
         super().__init__(term)
         refuse(self._store_nonnegative_scalar("factor", factor) == 0, "Scaled: factor is zero")
 
+    def _event_ranks(self) -> dict[str, int]:
+        return {"factor": 0}
+
     def _flat_resolvent(self, z: Tensor, step: Tensor) -> Tensor:
         return self.term._flat_resolvent(z, step * self._read("factor", z).unsqueeze(-1))
 
@@ -47,6 +50,9 @@ class Shifted(Wrapper):
         super().__init__(term)
         self._store("offset", offset)
         self._fit_coordinates(term.event_shape, "offset")
+
+    def _event_ranks(self) -> dict[str, int]:
+        return {"offset": self._point_rank}
 
     def _flat_resolvent(self, z: Tensor, step: Tensor) -> Tensor:
         offset = self._read_coordinates("offset", z)
@@ -67,12 +73,10 @@ class SeparableSum(Blocks[ProximalTerm]):
         super().__init__(terms, ProximalTerm)
 
     def _flat_resolvent(self, z: Tensor, step: Tensor) -> Tensor:
-        steps = iter(step.expand(*step.shape[:-1], z.shape[-1]).split(self._sizes, -1))
+        def resolve(part: ProximalTerm, block: Tensor, steps: Tensor) -> Tensor:
+            return part._flat_resolvent(block, part._tie(steps, lambda equal: equal[..., :1]))
 
-        def resolve(part: ProximalTerm, block: Tensor) -> Tensor:
-            return part._flat_resolvent(block, part._tie(next(steps), lambda equal: equal[..., :1]))
-
-        return self._blockwise(resolve, z)
+        return self._blockwise(resolve, z, step.expand(*step.shape[:-1], z.shape[-1]), pad=True)
 
     def _flat_project_to_domain(self, z: Tensor) -> Tensor:
-        return self._blockwise(lambda part, block: part._flat_project_to_domain(block), z)
+        return self._blockwise(lambda part, block: part._flat_project_to_domain(block), z, pad=True)

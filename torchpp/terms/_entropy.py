@@ -70,6 +70,9 @@ class Entropy(ProximalTerm):
         weights = self._store_nonnegative_scalar("weight", weight)
         refuse(weights == 0, "Entropy: weight must be positive (for 0, use Simplex)")
 
+    def _event_ranks(self) -> dict[str, int]:
+        return {"weight": 0}
+
     def _flat_resolvent(self, z: Tensor, step: Tensor) -> Tensor:
         wide = widen(z)
         tau = widen(step) * self._read("weight", wide).unsqueeze(-1)

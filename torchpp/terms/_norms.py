@@ -16,6 +16,9 @@ class Weighted(ProximalTerm):
         self._store("weight", weight, negative=False)
         self._fit_coordinates(shape, "weight")
 
+    def _event_ranks(self) -> dict[str, int]:
+        return {"weight": self._point_rank}
+
     def _tie(self, values: Tensor, reduce: Reduction) -> Tensor:
         return values
 

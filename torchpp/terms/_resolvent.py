@@ -43,6 +43,10 @@ class Resolvent(ProximalTerm):
                     f"Resolvent: shape is {self.event_shape}, but domain's is {domain.event_shape}."
                 )
 
+    @property
+    def _user_defined(self) -> bool:
+        return True
+
     def _flat_resolvent(self, z: Tensor, step: Tensor) -> Tensor:
         batch = torch.broadcast_shapes(z.shape[:-1], step.shape[:-1], self.batch_shape)
         ones = (1,) * (1 if self.event_shape is None else len(self.event_shape))
