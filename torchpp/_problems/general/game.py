@@ -52,7 +52,7 @@ class Game(Problem):
             raise ValueError(f"There are {len(losses)} losses and {len(sets)} sets. Give one each a player.")
         if not (shared is None or isinstance(shared, ConvexSet)):
             raise TypeError(f"shared must be a set or None, not {type(shared).__name__}.")
-        self.players = Players(sets)
+        self.players = self._players(sets)
         self.losses = nn.ModuleList(self._goals(losses))
         self.shared = shared
         if shared is not None:
@@ -73,9 +73,29 @@ class Game(Problem):
             raise ValueError(f"sets must have two entries, for x and for y, not {len(sets)}.")
         return _Saddle([f, f], sets, shared=shared)
 
+    @staticmethod
+    def vectorized(
+        loss: Loss, set: Entry | Sequence[ProximalTerm], players: int, *, shared: ConvexSet | None = None
+    ) -> "Game":
+        """The game of many like players, at one call of `loss` for all.
+
+        Args:
+            loss: `loss(own, joint) -> (..., players)`. Both arguments are `(..., players, *shape)`, with
+                equal values. Player i minimises entry i over its part of `own`, with `joint` held fixed.
+            set: Each player's set, proximal term or shape; or a list of sets or terms of one shape.
+            players: The number of players.
+            shared: A set that the joined strategies must lie in.
+
+        Example:
+            `Game.vectorized(lambda x, y: x * (y.sum(-1, True) - y + x - 9), NonNegative(()), 200)`
+        """
+        from torchpp._problems.general.vectorized import VectorizedGame  # It subclasses Game.
+
+        return VectorizedGame(loss, set, players, shared)
+
     def forward(self, point: Tensor) -> Tensor:
         """The game's operator F: each player's gradient of their own loss, at the joined strategies."""
-        return _Gradients(self, self._shapes(None, None))(point)
+        return self._operator(self._shapes(None, None))(point)
 
     def load_strategies(self, strategies: Sequence[Tensor]) -> None:
         """Copy `solution.strategies` into the parameters of the players that are modules."""
@@ -97,6 +117,12 @@ class Game(Problem):
 
     def _goals(self, losses: Sequence[Loss]) -> list["_Goal"]:
         return [_Goal(loss, f"losses[{index}]", {index: 1}) for index, loss in enumerate(losses)]
+
+    def _players(self, sets: Sequence[Entry]) -> Players:
+        return Players(sets)
+
+    def _operator(self, shapes: Shapes) -> "_Gradients":
+        return _Gradients(self, shapes)
 
     def _shapes(self, anchor: object, start: object) -> Shapes:
         """Each player's shape. One that its set does not tell is read from the anchor or the start."""
@@ -134,7 +160,7 @@ class Game(Problem):
 
     def _task(self, anchor: object, start: object) -> InclusionTask:
         shapes = self._shapes(anchor, start)
-        F = _Gradients(self, shapes)
+        F = self._operator(shapes)
         anchor, start = self._anchor(anchor, F), self._fill_in(start, F)
         problem = Inclusion(F, self._constraints(shapes))
         return problem._bind(anchor, start, shapes, partial(GameTask, shapes=shapes))
@@ -190,6 +216,9 @@ class _Goal(nn.Module):
             given = [tuple(a.shape) if isinstance(a, Tensor) else type(a).__name__ for a in arguments]
             error.add_note(f"Raised by {self.name}, called with {given} in {z.dtype}.")
             raise
+        return self._checked(loss, z, arguments)
+
+    def _checked(self, loss: object, z: Tensor, arguments: Sequence[object]) -> Tensor:
         return check_loss(loss, z, self.name)
 
 

@@ -87,9 +87,9 @@ class Player(nn.Module):
 
 
 class Players(nn.Module):
-    def __init__(self, sets: Sequence[Entry]) -> None:
+    def __init__(self, sets: Sequence[Entry], name: str = "sets[{}]") -> None:
         super().__init__()
-        self.each = [Player(entry, f"sets[{index}]") for index, entry in enumerate(sets)]
+        self.each = [Player(entry, name.format(index)) for index, entry in enumerate(sets)]
         owners: dict[int, str] = {}
         for index, player in enumerate(self.each):
             self.add_module(str(index), player)
