@@ -155,7 +155,10 @@ class MeanField:
 
 
 def mean_field(side: int = 10, steps: int = 20, kind: str = "symmetric") -> MeanField:
-    """`kind` is "symmetric", "non-symmetric" or "nonlinear". Side 32 has ten times the variables."""
+    """`kind` is "symmetric", "non-symmetric" or "nonlinear".
+
+    200 steps or a side of 32 give ten times the variables. The wider grid has far more fill.
+    """
     cells = side * side
     row, column = np.divmod(np.arange(cells), side)
     moves = [(0, 0), (0, 1), (0, -1), (1, 0), (-1, 0)]
