@@ -14,7 +14,7 @@ import scipy.sparse as sp
 import torch
 
 FACTORISATIONS = ("qdldl", "faer")
-TOLERANCES = (1e-6, 1e-8, 1e-10)
+TOLERANCES = (1e-6, 1e-8, 1e-10, 1e-12)
 
 
 def use_one_core():
@@ -42,11 +42,15 @@ def non_negative(count, size=None):
     return -sp.eye(count, size), np.zeros(count)
 
 
-def run_clarabel(arguments, size, factorisation="auto", tolerance=1e-8):
+def clarabel_solution(arguments, factorisation, tolerance):
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_threads, settings.direct_solve_method = False, 1, factorisation
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
-    solution = clarabel.DefaultSolver(*arguments, settings).solve()
+    return clarabel.DefaultSolver(*arguments, settings).solve()
+
+
+def run_clarabel(arguments, size, factorisation="auto", tolerance=1e-8):
+    solution = clarabel_solution(arguments, factorisation, tolerance)
     return np.array(solution.x)[:size], str(solution.status)
 
 
@@ -72,17 +76,27 @@ def program(problem):
 
 
 def transport(problem):
-    """One QP. Below some weight on the norm, which only trial shows, its answer is the least-norm plan."""
+    """The linear program and then a QP on its optimal face, or one QP with a small weight on the norm.
+
+    Only trial shows which weights are small enough to give the least-norm plan.
+    """
     d = len(problem.cost)
     constraints = (problem.A_eq, problem.b_eq), non_negative(d)
-    return with_each_setting(
-        {
-            f"weight {weight:g}": partial(
-                run_clarabel, conic(weight * sp.identity(d), problem.cost, *constraints), d
-            )
-            for weight in (10, 1, 0.1)
-        }
-    )
+    linear = conic(None, problem.cost, *constraints)
+
+    def in_two_stages(factorisation, tolerance):
+        first = clarabel_solution(linear, factorisation, 1e-6)
+        face = np.array(first.x) > np.array(first.z)[-d:]
+        k, plan = face.sum(), np.zeros(d)
+        second = conic(sp.identity(k), np.zeros(k), (problem.A_eq[:, face], problem.b_eq), non_negative(k))
+        plan[face], status = run_clarabel(second, k, factorisation, tolerance)
+        return plan, status
+
+    formulations = {"two stages": in_two_stages}
+    for weight in (1, 0.1):
+        arguments = conic(weight * sp.identity(d), problem.cost, *constraints)
+        formulations[f"weight {weight:g}"] = partial(run_clarabel, arguments, d)
+    return with_each_setting(formulations)
 
 
 def mean_field(problem):
