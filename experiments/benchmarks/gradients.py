@@ -1,6 +1,6 @@
-"""The cost of the backward pass beside the forward solve, and smooth games against cvxpylayers.
+"""The cost of the backward pass beside the forward solve, and smooth games against Moreau and cvxpylayers.
 
-Run `python -m experiments.benchmarks.gradients`. The comparison needs the `bench` extra.
+Run `python -m experiments.benchmarks.gradients`. The comparison needs the `bench` extra, and is on one core.
 """
 
 import argparse
@@ -8,6 +8,7 @@ import importlib.util
 import statistics
 import time
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -74,9 +75,43 @@ def conic_layer(n: int, m: int, t: float, **settings: object) -> Callable[[Tenso
 
     def answer(A: Tensor) -> Tensor:
         (rows,) = layer(A, solver_args=settings)
-        return torch.cat([rows, (-(rows.unsqueeze(-2) @ A).squeeze(-2) / t).softmax(-1)], -1)
+        return with_response(rows, A, t)
 
     return answer
+
+
+def moreau_layer(games: int, n: int, m: int, t: float) -> Callable[[Tensor], Tensor]:
+    """The same problem in Moreau's own form, where b − Cz lies in a cone, for z = (x, e, u, s).
+
+    It minimises Σe + s with Σx = Σu = 1, eᵢ ≥ xᵢ log xᵢ and uⱼ ≥ exp(−(Aᵀx)ⱼ / t − s).
+    """
+    import moreau
+    from moreau.torch import Solver
+
+    x, e, u, (s,) = torch.arange(2 * n + m + 1).split([n, n, m, 1])
+    entropy, softmax = 2 + 3 * torch.arange(n), 2 + 3 * (n + torch.arange(m))  # Each cone's first row.
+    C = torch.zeros(2 + 3 * (n + m), s + 1, dtype=torch.float64)
+    C[0, x] = C[1, u] = C[entropy, e] = C[softmax, s] = 1
+    C[entropy + 1, x] = C[softmax + 2, u] = -1
+    C[softmax[:, None], x] = torch.nan  # The places of the payoffs.
+    b, q = C.new_zeros(games, len(C)), C.new_zeros(games, s + 1)
+    b[:, :2] = b[:, entropy + 2] = b[:, softmax + 1] = q[:, e] = q[:, s] = 1
+    rows, columns = C.nonzero(as_tuple=True)
+    starts, values = torch.searchsorted(rows, torch.arange(len(C) + 1)), C[rows, columns].expand(games, -1)
+    no_P = torch.zeros(s + 2, dtype=torch.int64), columns[:0]
+    cones = moreau.Cones(num_zero_cones=2, num_exp_cones=n + m)
+    options = moreau.Settings(device="cpu", batch_size=games)
+    solver = Solver(C.shape[1], len(C), *no_P, starts, columns, cones, options)
+
+    def answer(A: Tensor) -> Tensor:
+        z = solver.solve(values[:, :0], values.masked_scatter(values.isnan(), A.mT / t), q, b).x
+        return with_response(z[:, :n], A, t)
+
+    return answer
+
+
+def with_response(rows: Tensor, A: Tensor, t: float) -> Tensor:
+    return torch.cat([rows, (-(rows.unsqueeze(-2) @ A).squeeze(-2) / t).softmax(-1)], -1)
 
 
 def race(games: int, size: int, t: float, repeats: int) -> Iterator[tuple[str, float, float]]:
@@ -84,13 +119,15 @@ def race(games: int, size: int, t: float, repeats: int) -> Iterator[tuple[str, f
     _, answer, inputs = game_case("", random(games, size, size), t)
     *seconds, ours = measure(answer, inputs, repeats)
     yield "torchpp", sum(seconds), 0.0
+    modelled = partial(conic_layer, size, size, t)
     peers = {
-        "cvxpylayers, its defaults": {},
-        "cvxpylayers, SCS to 1e-8, dense backward": {"eps": 1e-8, "mode": "dense"},
-        "cvxpylayers, Clarabel, dense backward": {"solve_method": "Clarabel", "mode": "dense"},
+        "Moreau, its defaults": partial(moreau_layer, games, size, size, t),
+        "cvxpylayers, its defaults": modelled,
+        "cvxpylayers, SCS to 1e-8, dense backward": partial(modelled, eps=1e-8, mode="dense"),
+        "cvxpylayers, Clarabel, dense backward": partial(modelled, solve_method="Clarabel", mode="dense"),
     }
-    for name, settings in peers.items():
-        layer = conic_layer(size, size, t, **settings)
+    for name, build in peers.items():
+        layer = build()
         *seconds, theirs = measure(lambda layer=layer: layer(*inputs), inputs, repeats)
         yield name, sum(seconds), ((theirs - ours).norm() / ours.norm()).item()
 
@@ -107,10 +144,13 @@ def main() -> None:
             f"| {name} | {1e3 * forward:.1f} | {1e3 * backward:.1f} | {backward / forward:.2f} |", flush=True
         )
 
-    if importlib.util.find_spec("cvxpylayers") is None:
-        print("\ncvxpylayers is not installed, so the comparison is skipped. It is in the bench extra.")
+    if not all(map(importlib.util.find_spec, ("clarabel", "cvxpylayers", "moreau"))):
+        print("\nThe bench extra is not installed, so the comparison is skipped.")
         return
-    print("\n256 smooth games of 20×20 with standard normal payoffs, forward plus backward\n")
+    from experiments.benchmarks.constraints_peers import use_one_core
+
+    use_one_core()
+    print("\n256 smooth games of 20×20 with standard normal payoffs, forward plus backward, on one core\n")
     print("| t | Solver | Seconds | Times slower | Gradients differ by |\n|---|---|---|---|---|")
     for t in (1.0, 0.1):
         ours = None
