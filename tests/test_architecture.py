@@ -12,7 +12,8 @@ import torchpp
 
 PACKAGE = Path(torchpp.__file__).parent
 LAYERS = [
-    "_batch _linalg _pickles _status _ranks",
+    "_batch _deadline _linalg _pickles _status _ranks",
+    "_complementarity",
     "sets terms",
     "operators",
     "_problems",
@@ -28,8 +29,9 @@ PUBLIC = {
     "check_monotone distributed iterate load methods openspiel operators sets solve terms",
     ".methods": "AnchoredExtragradient Extragradient ForwardBackward GoldenRatio InertialTseng InteriorPoint "
     "LogitPath Method Newton Optimistic PrimalDual ProximalPoint Tseng WorkingSet",
-    ".sets": "Affine Ball Box CappedSimplex ConvexSet HalfSpace L1Ball NonNegative PSDCone Polyhedron "
-    "Product SecondOrderCone Simplex Spectraplex",
+    ".sets": "Affine Ball Box CappedSimplex ConvexSet HalfSpace Intersection L1Ball NonNegative "
+    "PSDCone Polyhedron "
+    "Product SecondOrderCone Simplex Spectraplex Sublevel",
     ".terms": "Entropy GroupNorm L1Norm ProximalTerm Resolvent Scaled SeparableSum Shifted SquaredNorm",
     ".operators": "Affine ConvexGradient Gradient MonotoneLinear MonotoneNetwork Operator",
     ".openspiel": "from_game to_policy",

@@ -15,22 +15,28 @@ from torchpp._problems.task import Problem, Task
 
 
 def attach_gradients(problem: Problem, anchor: object, run: Run, solution: Solution) -> Solution:
-    """`solution` with a differentiable point, strategies and value, if anything requires grad.
+    """`solution` with its multipliers. If anything requires grad, so do they, the point and the value.
 
     `anchor` is the user's own.
     """
-    task = run.task
-    if not torch.is_grad_enabled():
-        return solution
-    if problem._ranks is not None:
-        return _refused(problem, anchor, task, solution)
-    calls = task.calls.count
-    y, v = (vector.reshape(task.anchor.shape) for vector in (solution.point, solution.v))
-    with without_autocast(y.device):
-        solved = Solved(y, v, run.stopping.select, solution.operator_calls, run.path_end())
-        pullback = problem._pullback(task, solved, anchor)
-    solution = replace(solution, operator_calls=solution.operator_calls + task.calls.count - calls)
-    return solution if pullback is None else _joined(pullback, task, solution)
+    task, calls = run.task, run.task.calls.count
+    with run.aside():
+        flat = task.multipliers(run.certificate)
+    if torch.is_grad_enabled() and problem._ranks is not None:
+        solution = _refused(problem, anchor, task, solution)
+    elif torch.is_grad_enabled():
+        y, v = (vector.reshape(task.anchor.shape) for vector in (solution.point, solution.v))
+        with without_autocast(y.device):
+            solved = Solved(
+                y, v, run.stopping.select, solution.operator_calls, run.path_end(), run.certificate.duals
+            )
+            pullback = problem._pullback(task, solved, anchor)
+        solution = replace(solution, operator_calls=solution.operator_calls + task.calls.count - calls)
+        if pullback is not None:
+            solution, flat = _joined(pullback, task, solution, flat)
+    with without_autocast(solution.point.device), torch.set_grad_enabled(solution.point.requires_grad):
+        multipliers = task.name_multipliers(flat, solution.point, solution.v)
+    return solution if multipliers is None else replace(solution, multipliers=multipliers)
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager[object]:
@@ -43,18 +49,19 @@ def _refused(problem: Problem, anchor: object, task: Task, solution: Solution) -
     tensors = [*problem.parameters(), *problem.buffers(), *tensors_in(anchor)]
     inputs = [tensor for tensor in tensors if tensor.requires_grad]
     refusal = Refusal(inputs, "The solution of a problem that is split over ranks cannot be differentiated.")
-    return _joined(refusal, task, solution) if inputs else solution
+    return _joined(refusal, task, solution, None)[0] if inputs else solution
 
 
-def _joined(pullback: Pullback, task: Task, solution: Solution) -> Solution:
-    value = torch.zeros_like(solution.scale) if solution.value is None else solution.value
-    point, value = Implicit.apply(pullback, solution.point, value, solution.converged, *pullback.inputs)
-    return replace(
-        solution,
-        point=point,
-        strategies=task.strategies(point),
-        value=None if solution.value is None else value,
-    )
+def _joined(
+    pullback: Pullback, task: Task, solution: Solution, multipliers: Tensor | None
+) -> tuple[Solution, Tensor | None]:
+    """The node's second output is the value or the flat multipliers. No problem has both."""
+    given = [each for each in (multipliers, solution.value) if each is not None]
+    second = given[0] if given else torch.zeros_like(solution.scale)
+    point, second = Implicit.apply(pullback, solution.point, second, solution.converged, *pullback.inputs)
+    value = None if solution.value is None else second
+    solution = replace(solution, point=point, strategies=task.strategies(point), value=value)
+    return solution, None if multipliers is None else second
 
 
 class Implicit(torch.autograd.Function):
@@ -71,7 +78,7 @@ class Implicit(torch.autograd.Function):
     def backward(ctx: Any, point: Tensor, value: Tensor) -> tuple[Tensor | None, ...]:
         inputs = ctx.saved_tensors
         with torch.no_grad(), without_autocast(point.device):
-            upstream = point.detach().reshape(len(ctx.failed), -1), value.detach().reshape(-1, 1)
+            upstream = [each.detach().reshape(len(ctx.failed), -1) for each in (point, value)]
             wanted = (torch.cat(upstream, -1) != 0).any(-1)
             warn_where(ctx.failed & wanted, "the solve did not converge")
             gradients = list(ctx.pullback(*upstream))

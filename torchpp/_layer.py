@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchpp._api import solve
 from torchpp._driver.records import Solution
 from torchpp._gradients import without_autocast
-from torchpp._problems.task import Problem
+from torchpp._problems.task import Problem, Request
 
 _MOST_PAIRS = 2**22
 # A checkpoint belongs to one problem, and a layer solves a new one with each call.
@@ -105,7 +105,7 @@ class EquilibriumLayer(nn.Module):
         if (start := self._recall(context)) is None:
             return None
         with without_autocast(start.device):
-            task = problem._task(anchor, None)
+            task = problem._task_for(anchor, None, Request(nearest=False, rows=None))
         cold = task.unflatten(task.anchor)
         return (
             start

@@ -8,7 +8,7 @@ import torch
 from scipy.special import xlogy
 
 from torchpp import sets, terms
-from torchpp.sets._polyhedron import Intersection
+from torchpp.sets import Intersection
 
 
 @dataclass(frozen=True)

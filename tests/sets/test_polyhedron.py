@@ -8,8 +8,18 @@ from torch.testing import assert_close
 
 import torchpp
 from tests import reference
-from torchpp.sets import Affine, Ball, Box, HalfSpace, NonNegative, Polyhedron, Product, Simplex, _active_set
-from torchpp.sets._polyhedron import Intersection
+from torchpp.sets import (
+    Affine,
+    Ball,
+    Box,
+    HalfSpace,
+    Intersection,
+    NonNegative,
+    Polyhedron,
+    Product,
+    Simplex,
+    _active_set,
+)
 
 
 def vector(*entries):

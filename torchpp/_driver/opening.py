@@ -20,6 +20,8 @@ def opening_claim(task: Task, start: object) -> tuple[Claim, Tensor]:
     The usual test has half the digits of the tolerance, and so would let a start change the answer.
     """
     guessed = torch.full_like(task.anchor[:, :1], task.start is not None, dtype=torch.bool)
+    if (claim := task.first_claim()) is not None:
+        return claim, guessed
     if task.start is None or not isinstance(start, Solution) or start.v.shape[-1] != task.anchor.shape[-1]:
         return task.claim_at(task.anchor if task.start is None else task.start), guessed
 

@@ -29,6 +29,8 @@ class Solution:
         strategies: For a game, one tensor for each player.
         value: For a zero-sum game, xᵀAy.
         gap: For a zero-sum game, the duality gap.
+        multipliers: Those of the set's constraints by argument name, or a tuple of such for a product or an
+            intersection; None if no set has rows. F(z) + Σ λ∇c(z) = 0, with λ ≥ 0 for c(z) ≤ 0.
         steps: The steps taken, for the slowest element.
         operator_calls: Calls of F on the batch. A Jacobian product counts as one; a factorisation does not.
         method: The name of the method that ran.
@@ -53,6 +55,7 @@ class Solution:
     operator_calls: int
     method: str
     log_dir: Path | None = None
+    multipliers: MaybeNone = field(default=None, repr=False)
     _witness: Tensor | None = field(default=None, repr=False)
     """Lets a later solve recompute `distance_bound` on its own data."""
 

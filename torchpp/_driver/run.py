@@ -3,12 +3,13 @@
 import time
 import zlib
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from typing import Any
 
 import torch
 
 from torchpp._batch import take
+from torchpp._deadline import OutOfTimeError, deadline
 from torchpp._driver.audit import Audit
 from torchpp._driver.ledger import Ledger
 from torchpp._driver.messages import summarise
@@ -17,10 +18,10 @@ from torchpp._driver.records import Report, Solution
 from torchpp._driver.snapshot import Snapshot, holds
 from torchpp._driver.stopping import Due, Stopping
 from torchpp._problems.matrix.max_entropy import MaxEntropyTask
-from torchpp._problems.task import Certificate, Claim, Problem, Task, Triple
+from torchpp._problems.task import Certificate, Claim, Problem, Request, Task, Triple
 from torchpp._status import Status
 from torchpp.methods._base import Goal, Method
-from torchpp.methods._choice import choose_method
+from torchpp.methods._choice import choose_method, takes_rows
 from torchpp.methods._protocol import implementation
 
 
@@ -59,7 +60,9 @@ class Run:
                 f"method must be None or an instance such as torchpp.methods.Tseng(), not {method!r}."
             )
         self.stopping, self._ranks = stopping, problem._ranks
-        task = problem._task(anchor, starting_point(problem, start))
+        request = Request(stopping.nearest, None if method is None else takes_rows(method))
+        with self._deadline():
+            task = problem._task_for(anchor, starting_point(problem, start), request)
         if self._ranks is not None and not self._ranks.alike(
             zlib.crc32(repr((stopping, type(method))).encode())
         ):
@@ -100,6 +103,11 @@ class Run:
         """Inference mode takes about a fifth off each small PyTorch call."""
         return torch.inference_mode() if self.method._self_contained else nullcontext()
 
+    def _deadline(self) -> AbstractContextManager[None]:
+        """For loops within a step. Ranks would not meet it at the same point."""
+        limit = self.stopping.max_seconds
+        return deadline(self._began + limit if limit is not None and self._ranks is None else None)
+
     def _running(self) -> bool:
         return bool((self._ledger.status == Status.RUNNING).any())
 
@@ -116,7 +124,9 @@ class Run:
         running = self._ledger.status[self._index] == Status.RUNNING
         self._state = self.method._retire(self._state, running)
         for _ in range(1 if every_step else self.method._max_quiet):
-            self._take_steps(block)
+            # The state is that before the step, which the review below still has to offer.
+            with suppress(OutOfTimeError), self._deadline():
+                self._take_steps(block)
             at_limit = self.steps + block > self.max_steps or self._out_of_time()
             if every_step or at_limit or not self.method._quiet(self._part, self._state, watched):
                 break
@@ -172,6 +182,10 @@ class Run:
     def solution(self) -> Solution:
         message = summarise(self._ledger.status, self._ledger.best, self.steps, self.notice, self.finding)
         return self._ledger.solution(self.steps, type(self.chosen).__name__, message)
+
+    @property
+    def certificate(self) -> Certificate:
+        return self._ledger.best
 
     def path_end(self) -> Triple | None:
         return self.method._path_end(self._state)

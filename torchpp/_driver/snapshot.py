@@ -28,7 +28,9 @@ class Snapshot(NamedTuple):
 def holds(task: Task, stopping: Stopping, stored: Certificate) -> bool:
     """Whether the user's data bears out each certificate that is good enough to end a solve."""
     y, v, epsilon = stored.triple
-    if stored.gap is None:
+    if stored.duals is not None:
+        fresh = stopping.confirm(task, task.certify(Claim(stored.triple, duals=stored.duals)))
+    elif stored.gap is None:
         # The fresh triple is an exact one, a short step away. The cuts behind the bound are gone.
         fresh = task.certify(task.claim_from(y, v))
         slack = fresh.rounding + 3 * (epsilon.clamp(min=0) / task.short_step()).sqrt()

@@ -3,7 +3,7 @@
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -19,6 +19,8 @@ class Solved(NamedTuple):
     operator_calls: int
     path_end: tuple[Tensor, ...] | None = None
     """A y and v just short of the point, which show the constraints that only the anchor keeps active."""
+    duals: Any = None
+    """Those of the certificate."""
 
 
 class Pullback(ABC):
@@ -29,7 +31,10 @@ class Pullback(ABC):
 
     @abstractmethod
     def __call__(self, point: Tensor, value: Tensor) -> Sequence[Tensor | None]:
-        """The gradient of each input, from those of the point `(batch, d)` and the value `(batch, 1)`."""
+        """The gradient of each input, from those of the point `(batch, d)` and the value `(batch, 1)`.
+
+        A problem with multipliers has those in place of the value, `(batch, k)`.
+        """
 
 
 class Refusal(Pullback):

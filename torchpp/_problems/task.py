@@ -36,6 +36,8 @@ class Claim(NamedTuple):
     """The step of the resolvent that v came from: v carries its rounding error divided by this."""
     trusted: bool = True
     """False if the triple rests on the user's word: their inner solver, or their constant."""
+    duals: Any = None
+    """Multipliers and an active set, from which a task with rows makes the triple."""
 
 
 def default_tol(dtype: torch.dtype) -> float:
@@ -68,6 +70,7 @@ class Certificate(NamedTuple):
     """Where the anchor does not select: at most how much more entropy the wanted solution has."""
     accuracy: Tensor | None = None
     """An `Accuracy`, where a small `error` alone proves nothing."""
+    duals: Any = None
 
 
 class Candidates(NamedTuple):
@@ -85,11 +88,20 @@ class Kind(Enum):
     """The kinds of problem that a method may fit, as an error names them."""
 
     INCLUSION = "an Inclusion or a Game"
+    CONSTRAINED = "an Inclusion or a Game whose constraints are rows"
     MATRIX = "a matrix game"
     SPLIT = "a game that is split by rows"
     SMOOTH = "a game with a temperature"
     MAX_ENTROPY = 'a game with select="max_entropy"'
     TREE = "a TreeGame"
+
+
+class Request(NamedTuple):
+    """What a problem must know of a solve to choose its task."""
+
+    nearest: bool
+    rows: bool | None
+    """Whether the user's method keeps constraints as rows; None if the method is ours to choose."""
 
 
 class Task(ABC):
@@ -122,6 +134,22 @@ class Task(ABC):
 
     @abstractmethod
     def certify(self, claim: Claim) -> Certificate: ...
+
+    def first_claim(self) -> Claim | None:
+        """For the first check, where `claim_at` the anchor or the start would cost too much."""
+        return None
+
+    def stated_anchor(self) -> Tensor:
+        """What tells this solve from another. `anchor` may stand in for it where it selects nothing."""
+        return self.anchor
+
+    def multipliers(self, certificate: Certificate) -> Tensor | None:
+        """All of them as `(batch, k)`, if the certificate holds any."""
+        return None
+
+    def name_multipliers(self, flat: Tensor | None, point: Tensor, v: Tensor) -> Any:
+        """`Solution.multipliers`, with the graph of the arguments. These have the user's batch shape."""
+        return None
 
     def claim_from(self, y: Tensor, v: Tensor) -> Claim:
         """A claim for an earlier answer y. Its v is only a hint, as the problem may have changed."""
@@ -185,6 +213,10 @@ class Problem(nn.Module, ABC):
     @abstractmethod
     def _task(self, anchor: object, start: object) -> Task:
         """Check the data as it is now, and bind it to the user's anchor and start."""
+
+    def _task_for(self, anchor: object, start: object, request: Request) -> Task:
+        """The task that suits the solve, if the problem has more than one."""
+        return self._task(anchor, start)
 
     def _pullback(self, task: Any, answer: Solved, anchor: object) -> Pullback | None:
         """The backward pass of a solve of `task` from the user's `anchor`; None if nothing requires grad."""

@@ -21,13 +21,13 @@ _GAME_PARTS = {"points": "the temperature", "forces": "row_minimizes"}
 def identify(problem: Problem, run: Run, *, method_given: bool) -> dict[str, Any]:
     task = run.task
     with run.aside():
-        probes = _probe(task)
+        probes, anchor = _probe(task), task.stated_anchor()
     return {
         "shape": [*task.batch_shape, task.anchor.shape[-1]],
         "dtype": str(task.anchor.dtype).removeprefix("torch."),
         "payoffs": problem._checksum(),
         "probes": probes,
-        "anchor": task.anchor,
+        "anchor": anchor,
         "select": run.stopping.select,
         "method": type(run.chosen).__name__,
         "method_given": method_given,

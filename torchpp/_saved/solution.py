@@ -34,6 +34,7 @@ def to_plain(solution: Solution) -> dict[str, Any]:
     record = {name: getattr(solution, name) for name in _AS_THEY_ARE}
     record["strategies"] = None if solution.strategies is None else list(solution.strategies)
     record["log_dir"] = None if solution.log_dir is None else str(solution.log_dir)
+    record["multipliers"] = _nested(solution.multipliers, list)
     record["witness"] = solution._witness
     return record
 
@@ -44,8 +45,15 @@ def from_plain(record: dict[str, Any], device: torch.device | str) -> Solution:
         **{name: record[name] for name in _AS_THEY_ARE},
         strategies=None if record["strategies"] is None else tuple(record["strategies"]),
         log_dir=None if record["log_dir"] is None else Path(record["log_dir"]),
+        multipliers=_nested(record.get("multipliers"), tuple),
         _witness=record["witness"],
     )
+
+
+def _nested(multipliers: Any, sequence: type) -> Any:
+    if isinstance(multipliers, tuple | list):
+        return sequence(_nested(part, sequence) for part in multipliers)
+    return multipliers
 
 
 def save_solution(solution: Solution, path: str | os.PathLike[str]) -> None:

@@ -36,7 +36,7 @@ def _named_sizes(fields: dict[str, Any], fresh: Any) -> dict[str, Any]:
 
 def _as_claimed(fields: dict[str, Any], fresh: Any) -> dict[str, Any]:
     """An inclusion's points once passed on their error alone. Resuming tests those that could end a solve."""
-    if fields["gap"] is not None:
+    if fields["gap"] is not None or "accuracy" in fields:
         return fields
     return {**fields, "accuracy": torch.full_like(fields["error"], Accuracy.PROVEN, dtype=torch.int64)}
 
@@ -66,6 +66,11 @@ TAGS = {
         "methods._baselines.inertial_tseng.InertialState", "methods._inertial_tseng._State", _STEP_SIZE
     ),
     "interior": Tag("methods._interior.central_path.CentralPath", "methods._central_path.Path", _INTERIOR),
+    "constrained": Tag("methods._interior.constrained.ConstrainedState"),
+    "search": Tag("_complementarity.search.Search"),
+    "search.stage": Tag("_complementarity.search.Stage"),
+    "search.point": Tag("_complementarity.path.Interior"),
+    "search.answer": Tag("_complementarity.finish.Answer"),
     "crossover": Tag("methods._interior.crossover.phase.Crossover", "methods._shortcut.Shortcut", _CROSSOVER),
     "crossover.program": Tag("methods._interior.crossover.packing.Packing", "methods._packing.Packing"),
     "crossover.estimate": Tag("methods._interior.crossover.estimate.Float32Path", "methods._sketch.Sketch"),

@@ -3,6 +3,7 @@
 import os
 import warnings
 import zlib
+from collections.abc import Callable
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
@@ -82,11 +83,18 @@ def _for_rank(options: dict[str, Any], ranks: Ranks, roll_call: _RollCall) -> di
     return options
 
 
+def _map_nested(function: Callable[[Tensor], Any], multipliers: Any) -> Any:
+    if isinstance(multipliers, tuple):
+        return tuple(_map_nested(function, part) for part in multipliers)
+    return multipliers and {name: function(values) for name, values in multipliers.items()}
+
+
 def _join(own: Solution, ranks: Ranks) -> Solution:
     values = {field.name: getattr(own, field.name) for field in fields(own)}
     tensors = {name: value for name, value in values.items() if isinstance(value, Tensor)}
     # Messages of different lengths would end the processes.
     layout = [(part.shape[1:], part.dtype) for part in (*tensors.values(), *(own.strategies or ()))]
+    layout.append(_map_nested(lambda part: part.shape[1:], own.multipliers))
     if not ranks.alike(zlib.crc32(repr(layout).encode())):
         raise ValueError(
             "The ranks' problems must agree in kind, dtype and shape, but for the first dimension."
@@ -109,6 +117,7 @@ def _join(own: Solution, ranks: Ranks) -> Solution:
     joined: dict[str, Any] = {name: gather(value) for name, value in tensors.items()}
     if own.strategies is not None:
         joined["strategies"] = tuple(map(gather, own.strategies))
+    joined["multipliers"] = _map_nested(gather, own.multipliers)
     total = joined["status"].numel()
     message = f"All {total:,} elements converged in {max(steps):,} steps, on {ranks.size} ranks."
     if any(failed):

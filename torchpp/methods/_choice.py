@@ -31,6 +31,10 @@ def choose_method(task: Task, method: Method[Any] | None) -> Method[Any]:
     return method
 
 
+def takes_rows(method: Method[Any]) -> bool:
+    return Kind.CONSTRAINED in method._fits
+
+
 def _for_matrix(game: MatrixTask) -> Method[Any]:
     n, m = game.table.shape
     if not isinstance(game.table, DenseTable) or n * m > _MOST_ENTRIES:
@@ -52,6 +56,7 @@ def _for_tree(task: Task) -> Method[Any]:
 
 _DEFAULTS: dict[Kind, Callable[[Any], Method[Any]]] = {
     Kind.INCLUSION: lambda _: methods.Newton(),
+    Kind.CONSTRAINED: lambda _: methods.InteriorPoint(),
     Kind.MATRIX: _for_matrix,
     Kind.SPLIT: lambda _: methods.PrimalDual(),
     Kind.SMOOTH: lambda _: methods.LogitPath(),

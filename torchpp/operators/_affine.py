@@ -1,14 +1,12 @@
 """Affine maps."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from torchpp._batch import times
 from torchpp.operators._base import Constant, Map, Operator, as_operator
 from torchpp.operators._linear_maps import Opaque, Sparse, TrainedSparse
-from torchpp.sets._checks import as_real_tensor
+from torchpp.sets._checks import finite_cells, from_scipy
 from torchpp.sets._storage import Values
 
 
@@ -30,7 +28,7 @@ class Affine(Operator):
         if callable(matrix):
             self.linear = as_operator(matrix) if transpose is None else Opaque(matrix, transpose)
         elif hasattr(matrix, "tocoo"):
-            self.linear = _sparse(_from_scipy(matrix))
+            self.linear = _sparse(from_scipy(matrix))
         elif isinstance(matrix, Tensor) and matrix.layout != torch.strided:
             self.linear = _sparse(matrix)
         else:
@@ -66,18 +64,8 @@ class Dense(Operator):
         return z @ matrix.T if matrix.ndim == 2 else times(matrix, z)
 
 
-def _from_scipy(matrix: Any) -> Tensor:
-    cells = matrix.tocoo()
-    indices = torch.stack([torch.tensor(cells.row), torch.tensor(cells.col)])
-    return torch.sparse_coo_tensor(indices, torch.tensor(cells.data), cells.shape, check_invariants=True)
-
-
 def _sparse(matrix: Tensor) -> Operator:
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.dense_dim() or not len(matrix):
         raise ValueError(f"Affine: a sparse matrix must have shape (d, d), not {tuple(matrix.shape)}.")
-    cells = matrix.detach().to_sparse_coo().coalesce()
-    entries = as_real_tensor(cells.values(), "Affine: matrix")
-    if not (finite := entries.isfinite()).all():
-        cell = cells.indices()[:, ~finite][:, 0].tolist()
-        raise ValueError(f"Affine: matrix is not finite at index {tuple(cell)}.")
-    return TrainedSparse(matrix) if matrix.requires_grad else Sparse(cells.to(entries.dtype))
+    cells = finite_cells(matrix, "Affine: matrix")
+    return TrainedSparse(matrix) if matrix.requires_grad else Sparse(cells)

@@ -8,10 +8,12 @@ from torchpp.sets._box import Box, NonNegative
 from torchpp.sets._capped_simplex import CappedSimplex
 from torchpp.sets._cone import SecondOrderCone
 from torchpp.sets._halfspace import HalfSpace
+from torchpp.sets._intersection import Intersection
 from torchpp.sets._polyhedron import Polyhedron
 from torchpp.sets._product import Product
 from torchpp.sets._simplex import Simplex
 from torchpp.sets._spectral import PSDCone, Spectraplex
+from torchpp.sets._sublevel import Sublevel
 
 __all__ = [
     "Affine",
@@ -20,6 +22,7 @@ __all__ = [
     "CappedSimplex",
     "ConvexSet",
     "HalfSpace",
+    "Intersection",
     "L1Ball",
     "NonNegative",
     "PSDCone",
@@ -28,5 +31,6 @@ __all__ = [
     "SecondOrderCone",
     "Simplex",
     "Spectraplex",
+    "Sublevel",
 ]
 publish(__name__)

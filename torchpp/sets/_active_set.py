@@ -1,16 +1,46 @@
-"""The search for the face of a polyhedron on which a projection lies."""
+"""The projection on a dense polyhedron by a finite method, which is sure however degenerate the rows."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from torchpp.sets._barrier import estimate_active
+from torchpp._complementarity.feasible_set import FeasibleSet
+from torchpp._complementarity.rays import ConflictError, named_rows
 from torchpp.sets._constraints import ActiveFace, Constraints
 from torchpp.sets._equations import rank_tolerance
 
 
-def find_face(constraints: Constraints, z: Tensor, eps: float) -> tuple[Tensor, Tensor, Tensor | float]:
+def project_by_active_set(feasible: FeasibleSet, z: Tensor) -> Tensor:
+    given = Constraints(
+        feasible.matrix.dense(), feasible.limits, feasible.equal, feasible.lower, feasible.upper
+    )
+    constraints = given.normalised()
+    with torch.no_grad():
+        active, conflict, margin = _find_face(constraints, z, feasible.precision)
+        if conflict.any():
+            raise _as_error(given, conflict)
+    # Autograd sees only the projection on the face that the search found.
+    x = ActiveFace(constraints.loosened(margin), active, feasible.precision).project(z)
+    # Bounds hold exactly, since an operator may be undefined just outside them.
+    return x.clamp(constraints.lower, constraints.upper).detach() + (x - x.detach())
+
+
+def _as_error(constraints: Constraints, conflict: Tensor) -> ConflictError:
+    first = int((empty := conflict.any(-1)).nonzero()[0])
+    chosen = conflict[first]
+    weights = torch.eye(len(chosen), dtype=constraints.rows.dtype, device=chosen.device)[chosen]
+    normals = constraints.combine(weights.unsqueeze(1).expand(-1, len(empty), -1))[:, first].cpu()
+    limits = constraints.all_limits().expand(len(empty), -1)[first, chosen].cpu()
+    # What least squares leaves of the limits is the combination of the constraints that cancels.
+    left = limits - normals @ (torch.linalg.pinv(normals, rtol=1e-7) @ limits)
+    rows, lower, upper = constraints.split(chosen)
+    return ConflictError(
+        empty, named_rows(rows, constraints.equal, lower, upper), float(left @ left / left.abs().amax())
+    )
+
+
+def _find_face(constraints: Constraints, z: Tensor, eps: float) -> tuple[Tensor, Tensor, Tensor | float]:
     """Find the constraints that are active at the projection of `z`, which has the whole batch's shape.
 
     The rows must be normalised, and `eps` is the relative rounding in the data. Also returns the constraints
@@ -45,13 +75,8 @@ class _ActiveSetSearch:
         self.floor = self.limits.abs() + math.sqrt(self.unit) * _size(z)
 
     def run(self) -> tuple[Tensor, Tensor]:
-        """Try quick guesses, each checked by the optimality conditions, before the method that is sure."""
-        m, n = self.constraints.rows.shape[-2:]
+        """Try a quick guess, checked by the optimality conditions, before the method that is sure."""
         active, found = self._guess(self.equal)
-        # The sure method takes about n steps, and the barrier factorises an m×m matrix at each of its own.
-        if n > 10 and m <= 10 * n and not found.all():
-            estimate, multipliers = estimate_active(self.constraints, self.z)
-            active, found = self._guess(active.where(found, estimate), multipliers.masked_fill(found, 0))
         if found.all():
             return active, torch.zeros_like(active)
         return self._ascend(active.where(found, self.equal), found)
@@ -60,11 +85,8 @@ class _ActiveSetSearch:
         """By how much x violates each constraint, and the size of the numbers that this came from."""
         return self.constraints.apply(x) - self.limits, self.floor + _size(x)
 
-    def _guess(self, active: Tensor, hint: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """Add every violated constraint and drop those with a negative multiplier. Fast, but it can fail.
-
-        Dependent constraints have many sets of multipliers. The one tried is near `hint`.
-        """
+    def _guess(self, active: Tensor) -> tuple[Tensor, Tensor]:
+        """Add every violated constraint and drop those with a negative multiplier. Fast, but it can fail."""
         for _ in range(8):
             face = ActiveFace(self.constraints, active, self.eps)
             x = face.project(self.z)
@@ -72,13 +94,7 @@ class _ActiveSetSearch:
             off = (excess.abs() > 8 * self.unit * size) & ~(self.equal & (excess.abs() <= self.eps * size))
             failed = (active & off).any(-1, keepdim=True)
             violated = ~active & (excess > 2 * self.unit * size)
-            if hint is None:
-                multipliers = face.decompose(self.z - x)[0]
-            else:
-                hint = hint.where(active, 0)
-                # A huge hint would magnify the rounding in dependent rows into a false proof.
-                hint = hint.where(_size(hint) < 100 * _size(self.z - x), 0)
-                multipliers = hint + face.decompose(self.z - x - self.constraints.combine(hint))[0]
+            multipliers = face.decompose(self.z - x)[0]
             pulling = (multipliers < 0) & ~self.equal
             found = ~failed & ~(violated | pulling).any(-1, keepdim=True)
             if (found | failed).all():
@@ -129,7 +145,7 @@ class _ActiveSetSearch:
 
             # A constraint that the active ones imply may be violated by their rounding.
             noise = ((rates.abs() + entering) * size.where(active | entering, 0)).norm(dim=-1, keepdim=True)
-            # Where they magnify it too much, `find_face` adds a margin instead.
+            # Where they magnify it too much, `_find_face` adds a margin instead.
             mild = spread < max(100, 1e-9 / dependent)
             stuck = to_release.isinf() & mild & (violation <= dependent * noise)
             implied = blocked & (multiplier == 0) & (stuck | (violation <= 4 * self.eps * noise / spread))

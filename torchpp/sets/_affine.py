@@ -5,14 +5,17 @@ from torch import Tensor
 
 from torchpp._batch import times, widen
 from torchpp.sets._base import ConvexSet
-from torchpp.sets._checks import refuse
+from torchpp.sets._checks import is_sparse, refuse
 from torchpp.sets._equations import Equations, precision, rank_tolerance, unit_rows
 from torchpp.sets._storage import Values
 
 
-def store_rows(owner: ConvexSet, names: tuple[str, str], A: Values, b: Values, *, equal: bool) -> int:
+def store_rows(
+    owner: ConvexSet, names: tuple[str, str], A: Values, b: Values, *, equal: bool, sparse: bool = False
+) -> int:
     """Store a matrix and its right-hand side, and return the number of columns."""
-    rows, limits = owner._store(names[0], A), owner._store(names[1], b, infinite=not equal)
+    rows = owner._store_sparse(names[0], A) if sparse and is_sparse(A) else owner._store(names[0], A)
+    limits = owner._store(names[1], b, infinite=not equal)
     if rows.ndim < 2 or rows.shape[-1] == 0:
         raise ValueError(f"{owner._name}: {names[0]} must have shape (..., m, n), not {tuple(rows.shape)}.")
     refuse(limits.isneginf(), f"{owner._name} is empty: {names[1]} is -inf")

@@ -5,12 +5,10 @@ import math
 import torch
 from torch import Tensor
 
+from torchpp._complementarity.feasible_set import between
 from torchpp.sets._base import ConvexSet, Reduction
 from torchpp.sets._checks import Shape, refuse
 from torchpp.sets._storage import Values
-
-_NO_BOUND = 1e9
-"""People write large numbers for "no bound". Half-way to one is a poor place to start from."""
 
 
 def check_bounds(lower: Tensor, upper: Tensor, owner: str) -> None:
@@ -20,15 +18,6 @@ def check_bounds(lower: Tensor, upper: Tensor, owner: str) -> None:
         # In the coarser dtype, so that a float32 0.1 and the literal 0.1 are equal.
         dtype = min(lower.dtype, upper.dtype, key=lambda dtype: dtype.itemsize)
         refuse(lower.to("cpu", dtype) > upper.to("cpu", dtype), f"{owner} is empty: lower is above upper")
-
-
-def between(lower: Tensor, upper: Tensor, zeros: Tensor) -> Tensor:
-    """A point well inside the bounds."""
-    # Two such numbers of one sign are a real interval.
-    below = lower.isfinite() & ((lower > -_NO_BOUND) | (upper <= -_NO_BOUND))
-    above = upper.isfinite() & ((upper < _NO_BOUND) | (lower >= _NO_BOUND))
-    one_sided = torch.where(below, lower + 1, torch.where(above, upper - 1, zeros))
-    return torch.where(below & above, lower / 2 + upper / 2, one_sided)
 
 
 class Box(ConvexSet):

@@ -61,6 +61,27 @@ def as_real_tensor(value: Any, what: str) -> Tensor:
     return tensor if tensor is value and tensor.is_floating_point() else tensor.double()
 
 
+def is_sparse(value: object) -> bool:
+    return hasattr(value, "tocoo") or (isinstance(value, Tensor) and value.layout != torch.strided)
+
+
+def from_scipy(matrix: Any) -> Tensor:
+    cells = matrix.tocoo()
+    indices = torch.stack([torch.tensor(cells.row), torch.tensor(cells.col)])
+    return torch.sparse_coo_tensor(indices, torch.tensor(cells.data), cells.shape, check_invariants=True)
+
+
+def finite_cells(matrix: Tensor, what: str) -> Tensor:
+    """A sparse matrix in coalesced COO form, with no graph."""
+    cells = matrix.detach().to_sparse_coo().coalesce()
+    entries = as_real_tensor(cells.values(), what)
+    if not (finite := entries.isfinite()).all():
+        raise ValueError(
+            f"{what} is not finite at index {tuple(cells.indices()[:, ~finite][:, 0].tolist())}."
+        )
+    return cells.to(entries.dtype)
+
+
 def broadcast(what: str, shapes: dict[str, Sequence[int]]) -> torch.Size:
     """The common shape of the named shapes."""
     distinct = {tuple(shape) for shape in shapes.values() if shape}

@@ -1,6 +1,5 @@
 """Linear constraints as tensors, and the projection on a face of them."""
 
-import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Self
@@ -33,37 +32,6 @@ class Constraints:
     equal: Tensor  # (m,)
     lower: Tensor  # (..., n)
     upper: Tensor  # (..., n)
-
-    @classmethod
-    def of_bounds(cls, lower: Tensor, upper: Tensor, n: int) -> Self:
-        zeros = lower.new_zeros(n)
-        return cls(zeros.new_zeros(0, n), zeros[:0], zeros[:0].bool(), lower + zeros, upper + zeros)
-
-    @classmethod
-    def of_rows(cls, rows: Tensor, limits: Tensor, *, equal: bool) -> Self:
-        m, n = rows.shape[-2:]
-        far = rows.new_full((n,), math.inf)
-        return cls(rows, limits + rows.new_zeros(m), rows.new_full((m,), equal, dtype=torch.bool), -far, far)
-
-    def __and__(self, other: Self) -> Self:
-        return type(self)(
-            join((self.rows, other.rows), -2),
-            join((self.limits, other.limits), -1),
-            torch.cat((self.equal, other.equal)),
-            # Unlike maximum, this does not halve the derivative at a tie.
-            self.lower.where(self.lower >= other.lower, other.lower),
-            self.upper.where(self.upper <= other.upper, other.upper),
-        )
-
-    def padded(self, before: int, after: int) -> Self:
-        """The same constraints on a block of a longer vector."""
-        pad = torch.nn.functional.pad
-        return replace(
-            self,
-            rows=pad(self.rows, (before, after)),
-            lower=pad(self.lower, (before, after), value=-math.inf),
-            upper=pad(self.upper, (before, after), value=math.inf),
-        )
 
     def normalised(self) -> Self:
         rows, limits = unit_rows(self.rows, self.limits)

@@ -1,153 +1,91 @@
-"""Polyhedra, given by their constraints or as an intersection."""
+"""Polyhedra, given by their rows and bounds."""
 
 import math
-from functools import reduce
-from operator import and_
+from typing import Any
 
-import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchpp._batch import widen
-from torchpp.sets._active_set import find_face
-from torchpp.sets._affine import Affine, store_rows
-from torchpp.sets._base import ConvexSet
-from torchpp.sets._box import Box, between, check_bounds
-from torchpp.sets._checks import first_index
-from torchpp.sets._constraints import ActiveFace, Constraints
-from torchpp.sets._equations import precision
-from torchpp.sets._halfspace import HalfSpace
-from torchpp.sets._product import Product
-from torchpp.sets._simplex import Simplex
+from torchpp.sets._affine import store_rows
+from torchpp.sets._box import check_bounds
+from torchpp.sets._row_set import RowSet
+from torchpp.sets._rows import Frame, Rows, Shares
 from torchpp.sets._storage import Values
 
+_PAIRS = (("A", "b"), ("A_eq", "b_eq"))
 
-class Polyhedron(ConvexSet):
-    """{x : Ax ≤ b, A_eq x = b_eq, lower ≤ x ≤ upper}. Constraints may be redundant.
 
-    The matrices are `(..., m, n)`, their right-hand sides `(..., m)` and the bounds `(..., n)`. A number
-    stands for the same value in every entry.
+class Polyhedron(RowSet):
+    """{x : Ax ≤ b, A_eq x = b_eq, lower ≤ x ≤ upper}. Any part may be left out, and rows may be redundant.
+
+    Args:
+        A, A_eq: Dense `(..., m, n)`, or sparse `(m, n)` from torch or SciPy.
+        b, b_eq: `(..., m)`, or a number for every row.
+        lower, upper: `(..., n)`, or a number for every coordinate.
+
+    Example:
+        `Polyhedron(A_eq=[[1, 1]], b_eq=[1], lower=0).project(torch.tensor([2.0, 0.0]))` is (1, 0).
     """
+
+    lower: Tensor
+    upper: Tensor
 
     def __init__(
         self,
-        A: Values,
-        b: Values,
+        A: Values | None = None,
+        b: Values | None = None,
         *,
         A_eq: Values | None = None,
         b_eq: Values | None = None,
-        lower: Values = -math.inf,
-        upper: Values = math.inf,
+        lower: Values | None = None,
+        upper: Values | None = None,
     ) -> None:
         super().__init__()
-        n = store_rows(self, ("A", "b"), A, b, equal=False)
-        if (A_eq is None) != (b_eq is None):
-            raise ValueError("Polyhedron: pass both A_eq and b_eq, or neither.")
-        if A_eq is not None and b_eq is not None:
-            columns = store_rows(self, ("A_eq", "b_eq"), A_eq, b_eq, equal=True)
-            if columns != n:
-                raise ValueError(f"Polyhedron: A has {n} columns, but A_eq has {columns}.")
-        bounds = self._store("lower", lower, infinite=True), self._store("upper", upper, infinite=True)
-        self._fit_coordinates(n, "lower", "upper")
-        check_bounds(*bounds, self._name)
-        self._refuse_conflicts()
+        columns = []
+        for names, matrix, limits in zip(_PAIRS, (A, A_eq), (b, b_eq), strict=True):
+            if _is_left_out(matrix) and _is_left_out(limits):
+                continue
+            if _is_left_out(matrix) or (limits is None and getattr(matrix, "shape", [1])[0]):
+                raise ValueError(f"Polyhedron: pass both {names[0]} and {names[1]}, or neither.")
+            limits = 0.0 if limits is None else limits
+            columns.append(store_rows(self, names, matrix, limits, equal=names[0] == "A_eq", sparse=True))  # type: ignore[arg-type]
+        if len(set(columns)) > 1:
+            raise ValueError(f"Polyhedron: A has {columns[0]} columns, but A_eq has {columns[1]}.")
+        self._store("lower", -math.inf if lower is None else lower, infinite=True)
+        self._store("upper", math.inf if upper is None else upper, infinite=True)
+        self._fit_coordinates(columns[0] if columns else None, "lower", "upper")
+        self._check_not_empty()
+        if columns and self._is_dense_and_linear:
+            self._refuse_conflicts()
 
-    def _refuse_conflicts(self) -> None:
-        """Every projection does, so a solve needs no check of its own."""
-        zeros = self._zeros()
-        if not zeros.is_meta:
-            with torch.no_grad():
-                self._flat_project(zeros)
+    def _given_pairs(self) -> list[tuple[str, str]]:
+        return [names for names in _PAIRS if hasattr(self, names[0])]
 
-    def _constraints(self, like: Tensor) -> Constraints:
-        bounds = Constraints.of_bounds(self._read("lower", like), self._read("upper", like), like.shape[-1])
-        constraints = bounds & Constraints.of_rows(self._read("A", like), self._read("b", like), equal=False)
-        if hasattr(self, "A_eq"):
-            constraints &= Constraints.of_rows(self._read("A_eq", like), self._read("b_eq", like), equal=True)
-        return constraints
+    def _check_not_empty(self) -> None:
+        check_bounds(self.lower, self.upper, self._name)
 
-    def _flat_project(self, z: Tensor) -> Tensor:
-        wide = widen(z).expand(*torch.broadcast_shapes(z.shape[:-1], self.batch_shape), z.shape[-1])
-        finite = wide.isfinite().all(-1, keepdim=True)
-        wide = wide.where(finite, 0)
-        constraints = self._constraints(wide).normalised()
-        eps = precision(self._given_tensors())
-        with torch.no_grad():
-            active, conflict, margin = find_face(constraints, wide, eps)
-        if conflict.any():
-            raise ValueError(self._why_empty(constraints, conflict))
-        # Autograd sees only the projection on the face that the search found.
-        x = ActiveFace(constraints.loosened(margin), active, eps).project(wide)
-        # Bounds hold exactly, since an operator may be undefined just outside them.
-        inside = x.clamp(constraints.lower, constraints.upper).detach()
-        return (inside + (x - x.detach())).where(finite, math.nan).to(z.dtype)
+    def _as_rows(self, frame: Frame) -> Rows:
+        like, pairs = frame.like, self._given_pairs()
+        linear = [frame.linear(self._read(A, like), self._read(b, like), equal=A == "A_eq") for A, b in pairs]
 
-    def _flat_centre(self, zeros: Tensor) -> Tensor:
-        constraints = self._constraints(zeros)
-        return self._flat_project(between(constraints.lower, constraints.upper, zeros))
+        def name(shares: Shares) -> dict[str, Tensor]:
+            rows = dict.fromkeys(("A", "A_eq"), shares.lower[:, :0])
+            rows.update((A, share) for (A, _), share in zip(pairs, shares.linear, strict=True))
+            named = {**rows, "lower": shares.lower, "upper": shares.upper}
+            return {key: frame.shaped(values, values.shape[-1]) for key, values in named.items()}
 
-    def _why_empty(self, constraints: Constraints, conflict: Tensor) -> str:
-        empty = conflict.any(-1)
-        rows, lower, upper = constraints.split(conflict[empty][0])
-        kinds = {
-            "inequalities": rows[~constraints.equal],
-            "equations": rows[constraints.equal],
-            "lower bounds": lower,
-            "upper bounds": upper,
-        }
-        listed = {kind: mask.nonzero().flatten().tolist() for kind, mask in kinds.items() if mask.any()}
-        causes = " and ".join(
-            f"{kind} {indices[:8]}" + (f" (of {len(indices)})" if len(indices) > 8 else "")
-            for kind, indices in listed.items()
-        )
-        where = first_index(empty) if self.batch_shape else ""
-        return f"{self._name} is empty{where}: no point satisfies {causes}."
+        return Rows(linear, (), *frame.bounds(self._read("lower", like), self._read("upper", like)), name)
 
 
-class Intersection(Polyhedron):
-    """A polyhedron that reads its constraints from two sets at each call, and so follows their training."""
-
-    def __init__(self, a: ConvexSet, b: ConvexSet) -> None:
-        ConvexSet.__init__(self)
-        for name, part in (("the first set", a), ("the second set", b)):
-            self._add_batch(name, part.batch_shape)
-        n = a.dimension or b.dimension
-        if n is None:
-            raise ValueError("Cannot intersect two sets that fit any length. Give one a shape.")
-        if b.dimension not in (None, n):
-            raise ValueError(f"Cannot intersect sets of dimensions {a.dimension} and {b.dimension}.")
-        self.parts = nn.ModuleList((a, b))
-        self.event_shape = (n,)
-        constraints = self._constraints(widen(self._zeros()))
-        dtype = torch.float64 if precision(self._given_tensors()) < 1e-10 else torch.float32
-        check_bounds(constraints.lower.to(dtype), constraints.upper.to(dtype), self._name)
-        self._refuse_conflicts()
-
-    def _constraints(self, like: Tensor) -> Constraints:
-        return reduce(and_, (_constraints_of(part, like) for part in self.parts))
+def _is_left_out(values: Any) -> bool:
+    """None, or empty with no number of columns to tell."""
+    shape = getattr(values, "shape", (len(values),) if isinstance(values, list | tuple) else ())
+    return values is None or tuple(shape) in ((0,), (0, 0))
 
 
-def _constraints_of(part: nn.Module, like: Tensor) -> Constraints:
-    """The constraints of a polyhedral set on points such as `like`."""
-    n = like.shape[-1]
-    if isinstance(part, Polyhedron):
-        return part._constraints(like)
-    if isinstance(part, Box):
-        return Constraints.of_bounds(*part._bounds(like), n)
-    if isinstance(part, Affine):
-        return Constraints.of_rows(part._read("A", like), part._read("b", like), equal=True)
-    if isinstance(part, HalfSpace):
-        a, b = part._read("a", like), part._read("b", like)
-        return Constraints.of_rows(a.unsqueeze(-2), b.unsqueeze(-1), equal=False)
-    if isinstance(part, Simplex):
-        total = Constraints.of_rows(like.new_ones(1, n), part._read("radius", like).unsqueeze(-1), equal=True)
-        return total & Constraints.of_bounds(like.new_zeros(()), like.new_full((), math.inf), n)
-    if not isinstance(part, Product):
-        raise ValueError(
-            f"Cannot intersect {type(part).__name__} with another set. Both must be polyhedral: Box, "
-            "NonNegative, Simplex, HalfSpace, Affine, Polyhedron or a Product of these."
-        )
-    blocks, start = [], 0
-    for factor, size in zip(part.parts, part._sizes, strict=True):
-        blocks.append(_constraints_of(factor, like[..., :size]).padded(start, n - start - size))
-        start += size
-    return reduce(and_, blocks)
+def __getattr__(name: str) -> Any:
+    """Release 0.1.0 pickled `Intersection` under this module."""
+    if name != "Intersection":
+        raise AttributeError(name)
+    from torchpp.sets._intersection import Intersection
+
+    return Intersection

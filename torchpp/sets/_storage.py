@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from torchpp._batch import widest_dtype
-from torchpp.sets._checks import as_real_tensor, broadcast, refuse
+from torchpp.sets._checks import as_real_tensor, broadcast, finite_cells, from_scipy, refuse
 
 Values = Tensor | ArrayLike
 
@@ -52,8 +52,26 @@ class Storage(nn.Module):
         self._ranges += ((name, infinite, negative),)
         return self._checked(name, infinite, negative)
 
+    def _store_sparse(self, name: str, value: Any) -> Tensor:
+        """A matrix from SciPy is a literal."""
+        what = f"{self._name}: {name}"
+        if value.ndim != 2 or (isinstance(value, Tensor) and value.dense_dim()):
+            raise ValueError(f"{what} is sparse, so it must have shape (m, n), not {tuple(value.shape)}.")
+        cells = finite_cells(value if isinstance(value, Tensor) else from_scipy(value), what)
+        if not (isinstance(value, Tensor) and value.is_floating_point()):
+            self._literals.add(name)
+            self.register_buffer(name, cells.double())
+        elif isinstance(value, nn.Parameter):
+            self.register_parameter(name, value)
+        else:
+            self.register_buffer(name, value if value.requires_grad else cells.clone())
+        self._ranges += ((name, False, True),)
+        return getattr(self, name)
+
     def _checked(self, name: str, infinite: bool, negative: bool) -> Tensor:
         tensor, what = getattr(self, name), f"{self._name}: {name}"
+        if tensor.layout != torch.strided:
+            return finite_cells(tensor, what)
         # A product may hold thousands of single numbers, and checks them at every solve.
         if tensor.ndim == 0 and tensor.is_cpu and 0 <= tensor.item() < math.inf:
             return tensor
@@ -93,7 +111,7 @@ class Storage(nn.Module):
         def convert(tensor: Tensor) -> Tensor:
             if not any(tensor is literal for literal in literals):
                 return fn(tensor)
-            device = fn(tensor.new_empty(0, dtype=torch.float32)).device
+            device = fn(torch.empty(0, dtype=torch.float32, device=tensor.device)).device
             return tensor.to(device) if widest_dtype(device) == torch.float64 else tensor
 
         return super()._apply(convert, recurse)

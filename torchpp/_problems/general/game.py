@@ -10,15 +10,15 @@ from torch import Tensor, nn
 
 from torchpp._problems.backward import Pullback, Solved
 from torchpp._problems.general.game_task import GameTask, split_strategies
-from torchpp._problems.general.inclusion import Inclusion, pullback_from
+from torchpp._problems.general.inclusion import PROJECTING, Inclusion, pullback_from
 from torchpp._problems.general.players import Entry, Players
 from torchpp._problems.general.task import InclusionTask
 from torchpp._problems.inputs import as_real_tensor, solving_model, tensors_in
-from torchpp._problems.task import Problem
+from torchpp._problems.task import Problem, Request, Task
 from torchpp.operators._autograd import check_loss, differentiate, partials
 from torchpp.operators._base import Operator
 from torchpp.sets._base import ConvexSet, ProximalTerm
-from torchpp.sets._polyhedron import Intersection
+from torchpp.sets._intersection import Intersection
 from torchpp.sets._product import Product
 from torchpp.terms import SeparableSum
 
@@ -159,14 +159,17 @@ class Game(Problem):
         return Product(*sets) if self.shared is None else Intersection(Product(*sets), self.shared)
 
     def _task(self, anchor: object, start: object) -> InclusionTask:
+        return cast(InclusionTask, self._task_for(anchor, start, PROJECTING))
+
+    def _task_for(self, anchor: object, start: object, request: Request) -> Task:
         shapes = self._shapes(anchor, start)
         F = self._operator(shapes)
         anchor, start = self._anchor(anchor, F), self._fill_in(start, F)
         problem = Inclusion(F, self._constraints(shapes))
-        return problem._bind(anchor, start, shapes, partial(GameTask, shapes=shapes))
+        return problem._bind(anchor, start, shapes, partial(GameTask, shapes=shapes), request)
 
-    def _pullback(self, task: InclusionTask, answer: Solved, anchor: object) -> Pullback | None:
-        F = cast(_Gradients, task.F)
+    def _pullback(self, task: Any, answer: Solved, anchor: object) -> Pullback | None:
+        F = cast(_Gradients, getattr(task, "plain", task).F)
         with torch.set_grad_enabled(answer.select == "nearest"):
             anchor = self._anchor(anchor, F)
         return pullback_from(anchor, F.shapes, task, answer)

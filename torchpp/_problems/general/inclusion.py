@@ -8,6 +8,9 @@ import torch
 from torch import Tensor
 
 from torchpp._problems.backward import Pullback, Solved
+from torchpp._problems.constrained.backward import constrained_pullback
+from torchpp._problems.constrained.binding import task_for
+from torchpp._problems.constrained.task import ConstrainedTask, has_duals
 from torchpp._problems.general.backward import inclusion_pullback
 from torchpp._problems.general.task import InclusionTask
 from torchpp._problems.inputs import (
@@ -18,10 +21,12 @@ from torchpp._problems.inputs import (
     solving_model,
     tensors_in,
 )
-from torchpp._problems.task import Problem
+from torchpp._problems.task import Problem, Request, Task
 from torchpp.operators._base import Operator, as_operator
 from torchpp.sets._base import ConvexSet, ProximalTerm
 from torchpp.sets._product import Blocks
+
+PROJECTING = Request(nearest=True, rows=False)
 
 
 class Inclusion(Problem):
@@ -72,9 +77,14 @@ class Inclusion(Problem):
         return [(dimension,) for dimension in set(known.values())] or None
 
     def _task(self, anchor: object, start: object) -> InclusionTask:
-        return self._bind(anchor, start, self._parts(), InclusionTask)
+        return cast(InclusionTask, self._task_for(anchor, start, PROJECTING))
 
-    def _pullback(self, task: InclusionTask, answer: Solved, anchor: object) -> Pullback | None:
+    def _task_for(self, anchor: object, start: object, request: Request) -> Task:
+        return self._bind(anchor, start, self._parts(), InclusionTask, request)
+
+    def _pullback(
+        self, task: InclusionTask | ConstrainedTask, answer: Solved, anchor: object
+    ) -> Pullback | None:
         return pullback_from(anchor, self._parts(), task, answer)
 
     def _bind(
@@ -83,7 +93,8 @@ class Inclusion(Problem):
         start: object,
         parts: list[tuple[int, ...]] | None,
         make_task: Callable[..., InclusionTask],
-    ) -> InclusionTask:
+        request: Request,
+    ) -> Task:
         components = self._components()
         for term in components.values():
             for part in term.modules() if isinstance(term, ProximalTerm) else ():
@@ -101,19 +112,30 @@ class Inclusion(Problem):
         like = solving_model(itertools.chain(*given, tensors_in(anchor, start), points))
         terms = {name: part.batch_shape for name, part in components.items()}
         batch = broadcast_batches(anchor=x0, start=first, **terms)
-        if x0 is None:
-            dimension = points[0].shape[-1] if points else sum(torch.Size(p).numel() for p in parts or [])
-            zeros = like.new_zeros(*batch, dimension)
-            x0 = zeros if self.B is None else self.B._flat_centre(zeros)
         domain = None if isinstance(self.domain, str) else self.B if self.domain is None else self.domain
-        return make_task(self.F, self.B, domain, **bind(x0, first, batch, like))
+        if x0 is not None:
+            return task_for(make_task(self.F, self.B, domain, **bind(x0, first, batch, like)), request, None)
+        dimension = points[0].shape[-1] if points else sum(torch.Size(p).numel() for p in parts or [])
+        zeros = like.new_zeros(*batch, dimension)
+
+        def default_anchor() -> Tensor:
+            return bind(zeros if self.B is None else self.B._flat_centre(zeros), None, batch, like)["anchor"]
+
+        task = make_task(self.F, self.B, domain, **bind(zeros, first, batch, like))
+        return task_for(task, request, default_anchor)
 
 
 def pullback_from(
-    anchor: object, parts: list[tuple[int, ...]] | None, task: InclusionTask, answer: Solved
+    anchor: object, parts: list[tuple[int, ...]] | None, task: InclusionTask | ConstrainedTask, answer: Solved
 ) -> Pullback | None:
     """The default anchor moves with the parameters of the set, and the nearest solution moves with it."""
-    moves = task.B is not None and any(tensor.requires_grad for tensor in task.B._given_tensors())
-    if anchor is None and moves and answer.select == "nearest":
-        anchor = task.unflatten(task.inner_point())
-    return inclusion_pullback(task, answer, anchor_with_graph(anchor, parts, task))
+    plain, nearest = task.plain if isinstance(task, ConstrainedTask) else task, answer.select == "nearest"
+    moves = plain.B is not None and any(tensor.requires_grad for tensor in plain.B._given_tensors())
+
+    def traced_anchor() -> Tensor | None:
+        default = anchor is None and moves and nearest
+        return anchor_with_graph(task.unflatten(plain.inner_point()) if default else anchor, parts, task)
+
+    if isinstance(task, ConstrainedTask) and has_duals(answer.duals):
+        return constrained_pullback(task, answer.duals, nearest, anchor is not None, traced_anchor)
+    return inclusion_pullback(plain, answer, traced_anchor())

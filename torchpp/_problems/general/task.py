@@ -17,7 +17,7 @@ from torchpp.operators._affine import Affine, Dense
 from torchpp.operators._tape import CallCounter
 from torchpp.sets._base import ConvexSet, ProximalTerm, Reduction
 from torchpp.sets._checks import check_output
-from torchpp.terms._resolvent import Resolvent
+from torchpp.sets._multipliers import has_rows, multipliers_at
 
 
 @dataclass(frozen=True)
@@ -62,10 +62,7 @@ class InclusionTask(Task):
     @cached_property
     def _built_in(self) -> bool:
         parts = () if self.B is None else self.B.modules()
-        return not any(
-            isinstance(part, Resolvent) or not type(part).__module__.startswith(("torchpp.", "torch."))
-            for part in parts
-        )
+        return not any(isinstance(part, ProximalTerm) and part._user_defined for part in parts)
 
     def project_to_domain(self, z: Tensor) -> Tensor:
         return self.confine(self.domain, z)
@@ -107,6 +104,9 @@ class InclusionTask(Task):
     @property
     def scale(self) -> ScaleEstimate:
         return self._estimates[1]
+
+    def has_estimates(self) -> bool:
+        return "_estimates" in vars(self)
 
     def estimates(self) -> list[Any]:
         return [*self._estimates, *self.inset.memory()]
@@ -188,6 +188,22 @@ class InclusionTask(Task):
 
     def confirm(self, certificate: Certificate, candidates: Candidates) -> Certificate:
         return confirm(self, certificate, candidates) if candidates.wanted.any() else certificate
+
+    def name_multipliers(self, flat: Tensor | None, point: Tensor, v: Tensor) -> Any:
+        if self.B is None or not has_rows(self.B):
+            return None
+        finite = point.isfinite().all(-1, keepdim=True) & v.isfinite().all(-1, keepdim=True)
+        y = point.where(finite, self.unflatten(self.scale.point))
+        normal = v.where(finite, 0.0) - self.unflatten(self.operator(y.reshape(self.anchor.shape)))
+        normal = normal.nan_to_num(0.0, 0.0, 0.0)
+        # A step of the point's own length rounds neither of the two away.
+        step = (
+            (norm(y).clamp(min=1) / norm(normal))
+            .detach()
+            .nan_to_num(1.0, 1.0)
+            .minimum(1e4 * self.unflatten(self.short_step()))
+        )
+        return multipliers_at(self.B, y + step * normal, step)
 
     def distance_if_nearest(self, certificate: Certificate, tol: Tensor) -> Tensor | None:
         return distance_if_nearest(self, certificate, tol)

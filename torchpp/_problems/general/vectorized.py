@@ -9,7 +9,6 @@ from torch import Tensor, nn
 
 from torchpp._problems.general.game import Game, Loss, Shapes, _Goal, _Gradients
 from torchpp._problems.general.players import Entry, Players
-from torchpp._problems.general.task import InclusionTask
 from torchpp._problems.inputs import as_real_tensor
 from torchpp.operators._autograd import check_loss, partials
 from torchpp.sets._base import ConvexSet, ProximalTerm
@@ -51,6 +50,11 @@ class VectorizedGame(Game):
     def _goals(self, losses: Sequence[Loss]) -> list[_Goal]:
         return [_PlayerLosses(losses[0], "loss", {})]
 
+    def forward(self, point: Tensor) -> Tensor:
+        F = _OwnGradients(self, self._shapes(None, None))
+        F.check_next_call = False
+        return F(point)
+
     def _operator(self, shapes: Shapes) -> _Gradients:
         return _OwnGradients(self, shapes)
 
@@ -68,11 +72,6 @@ class VectorizedGame(Game):
                 f"NonNegative(()) for a single number, or pass an anchor of shape (..., {count}, n)."
             )
         return [shape] * count
-
-    def _task(self, anchor: object, start: object) -> InclusionTask:
-        task = super()._task(anchor, start)
-        cast(_OwnGradients, task.F).check_next_call = True
-        return task
 
     def _fill_in(self, point: Any, F: _Gradients) -> object:
         """Also take the players' strategies stacked, as the loss gets them."""
@@ -96,7 +95,7 @@ class _PlayerLosses(_Goal):
 
 
 class _OwnGradients(_Gradients):
-    check_next_call = False
+    check_next_call = True
 
     def _joined(self, z: Tensor, create_graph: bool) -> Tensor:
         # Two views, so that the gradient follows one of them and the Jacobian both.

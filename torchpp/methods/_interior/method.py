@@ -14,6 +14,7 @@ from torchpp._status import Status
 from torchpp.methods._base import Goal, Method, Progress
 from torchpp.methods._interior import matrix_path
 from torchpp.methods._interior.central_path import NEGLIGIBLE, Candidate, CentralPath
+from torchpp.methods._interior.constrained import ConstrainedInteriorPoint
 from torchpp.methods._interior.crossover import phase
 from torchpp.methods._interior.crossover.phase import Crossover
 from torchpp.methods._interior.matrix_path import SELECTING, SupportEstimate, estimate_support
@@ -39,12 +40,14 @@ class InteriorPoint(Method[InteriorState]):
     """
 
     selects_nearest = True
-    _fits = (Kind.MATRIX, Kind.TREE)
+    _fits = (Kind.MATRIX, Kind.TREE, Kind.CONSTRAINED)
     _max_steps: ClassVar[int] = 200
     _max_block: ClassVar[int] = 1
     _self_contained: ClassVar[bool] = True
 
     def _variant(self, task: Task) -> Method[Any]:
+        if task.kind is Kind.CONSTRAINED:
+            return ConstrainedInteriorPoint()
         return TreeInteriorPoint() if task.kind is Kind.TREE else self
 
     def _prepare(self, game: MatrixTask, goal: Goal) -> MatrixTask:

@@ -1,0 +1,87 @@
+"""The choice of a factorisation from the structure of J and C."""
+
+import torch
+from torch import Tensor
+
+from torchpp._linalg.kkt import KKT, BlockKKT, SmallKKT
+from torchpp._linalg.krylov_kkt import ImplicitMatrix, KrylovKKT
+from torchpp._linalg.matrices import DenseMatrix, Matrix, SparseMatrix, assemble, is_dense
+from torchpp._linalg.memory import available_memory
+from torchpp._linalg.sparse_kkt import SparseKKT, TooLargeError
+
+_DENSE_COPIES = 6
+"""How many matrices of a dense factorisation's size a step holds at once."""
+_MOST_DENSE_IN_BATCH = 200
+"""Up to this many unknowns, a batch is faster in dense kernels whatever its zeros."""
+
+
+def kkt_of(J: Matrix | ImplicitMatrix, C: Matrix, batch: int, earlier: KKT | None = None) -> KKT:
+    """[[J, Cᵀ], [−C, 0]]. `earlier` is that of the same problem at another point."""
+    if isinstance(J, ImplicitMatrix):
+        earlier = earlier.approximation if isinstance(earlier, KrylovKKT) else None
+        return KrylovKKT(J, kkt_of(SparseMatrix.of_diagonal(J.row_sizes), C, batch, earlier))
+    m, n = C.shape
+    if isinstance(earlier, SparseKKT):
+        return SparseKKT(J, C, batch, earlier)
+    if SmallKKT.suits(batch, n + m):
+        return SmallKKT.of(J.dense(), C.dense())
+    diagonal = _diagonal_of(J)
+    side = min(m, n) if diagonal is not None else n
+    filled = (
+        is_dense(C.count(), m * n) if diagonal is not None else is_dense(J.count() + C.count(), n * (n + m))
+    )
+    if not (filled or (batch > 1 and n + m <= _MOST_DENSE_IN_BATCH)):
+        return SparseKKT(J, C, batch)
+    if 8 * batch * (_DENSE_COPIES * side**2 + m * n) > available_memory() and C.values.is_cpu:
+        raise TooLargeError(
+            f"Dense factorisations of order {side:,} for {batch:,} batch elements would not fit in memory. "
+            "Solve fewer at once, or pass the matrices as sparse."
+        )
+    if diagonal is not None:
+        return BlockKKT(diagonal, C.dense(), symmetric=True)
+    return BlockKKT(square := J.dense(), C.dense(), symmetric=is_symmetric(square))
+
+
+def is_symmetric(square: Tensor) -> bool:
+    """Closely enough for a Cholesky factor to serve, with refinement."""
+    root = square.diagonal(0, 1, 2).abs().sqrt()
+    return square.equal(square.mT) or bool(
+        ((square - square.mT).abs() <= 1e-12 * root.unsqueeze(1) * root.unsqueeze(2)).all()
+    )
+
+
+def _diagonal_of(J: Matrix) -> Tensor | None:
+    if isinstance(J, DenseMatrix):
+        diagonal = J.values.diagonal(0, 1, 2)
+        # The first element alone settles it for most matrices.
+        if J.count() > diagonal.shape[-1] or J.values.count_nonzero() > diagonal.count_nonzero():
+            return None
+        return diagonal
+    return J.times(J.values.new_ones(1, J.shape[0])) if torch.equal(J.rows, J.columns) else None
+
+
+def add(first: Matrix | ImplicitMatrix, second: Matrix | ImplicitMatrix) -> Matrix | ImplicitMatrix:
+    if not isinstance(first, ImplicitMatrix) and not isinstance(second, ImplicitMatrix):
+        return assemble([(0, 0, first), (0, 0, second)], first.shape)
+
+    def multiply(vector: Tensor, transposed: bool) -> Tensor:
+        one, other = (
+            part.transposed_times(vector) if transposed else part.times(vector) for part in (first, second)
+        )
+        return one + other
+
+    like = (first if isinstance(first, ImplicitMatrix) else second).row_sizes  # type: ignore[union-attr]
+    return ImplicitMatrix.probed(multiply, like)
+
+
+def is_definite(J: Matrix, margin: float) -> bool:
+    """Whether J + Jᵀ is positive definite by this share of its diagonal, or, if sparse, dominated by it."""
+    if isinstance(J, SparseMatrix) and J.shape[0] > _MOST_DENSE_IN_BATCH:
+        ones, sizes = J.values.new_ones(1, J.shape[0]), J.map(torch.abs)
+        diagonal = J.map(lambda values: values * (J.rows == J.columns)).times(ones)
+        return bool((diagonal > (1 + margin) * (sizes.times(ones) + sizes.transposed_times(ones)) / 4).all())
+    square = J.dense()
+    doubled = square + square.mT
+    # The symmetric part of a nearly skew matrix may be all rounding.
+    doubled.diagonal(0, 1, 2).mul_(1 - margin).sub_(margin * (square - square.mT).abs().amax(-1))
+    return not torch.linalg.cholesky_ex(doubled.mT).info.any()

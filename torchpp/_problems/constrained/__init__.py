@@ -1,0 +1,1 @@
+"""Inclusions and games whose constraints are kept as rows with multipliers."""

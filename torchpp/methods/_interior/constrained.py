@@ -1,0 +1,118 @@
+"""Interior-point steps for an inclusion whose constraints are rows."""
+
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpp._batch import choose
+from torchpp._complementarity.finish import CLOSE, Answer
+from torchpp._complementarity.search import Ending, Search
+from torchpp._problems.constrained.task import ConstrainedTask
+from torchpp._problems.task import Claim
+from torchpp._status import Status
+from torchpp.methods._base import Goal, Method, Progress
+from torchpp.methods._newton import Newton
+from torchpp.methods._newton.state import NewtonState
+from torchpp.sets._row_set import naming_conflicts
+
+_MOST_FOR_NEWTON = {True: 300, False: 2_000}
+"""Unknowns, by whether the problem is affine. Beyond this Newton's many projections take too long."""
+_SETTLED, _ENOUGH_ATTEMPTS = 1e-12, 3
+"""F may be infinite on the solution's face. Then a point this far along the path is the answer."""
+
+
+class ConstrainedState(NamedTuple):
+    goal: Goal
+    search: Search
+    previous: Tensor
+    reviewed: bool
+    """Whether the solver has seen all that the search had to offer."""
+    newton: NewtonState | None
+    """Once `Newton` has taken over, for what the search could not solve."""
+
+
+@dataclass(frozen=True)
+class ConstrainedInteriorPoint(Method[ConstrainedState]):
+    """Every step is a check: it waits for the device several times."""
+
+    _max_steps: ClassVar[int] = 1_000
+    _max_block: ClassVar[int] = 1
+    _drops_finished: ClassVar[bool] = False
+
+    def _init(self, task: ConstrainedTask, goal: Goal) -> ConstrainedState:
+        search = task.searcher.begin()
+        return ConstrainedState(goal, search, search.point.w, False, None)
+
+    def _retire(self, state: ConstrainedState, running: Tensor) -> ConstrainedState:
+        if state.newton is not None:
+            return state._replace(newton=Newton()._retire(state.newton, running))
+        ending = state.search.ending
+        return state._replace(
+            search=state.search._replace(
+                ending=ending.masked_fill(~running & (ending == Ending.NONE), Ending.DONE)
+            )
+        )
+
+    def _plan(self, task: ConstrainedTask, state: ConstrainedState) -> ConstrainedState:
+        if not state.reviewed:
+            return state
+        newton = state.newton or Newton()._init(task.plain, state.goal)
+        return state._replace(newton=Newton()._plan(task.plain, newton))
+
+    def _step(self, task: ConstrainedTask, state: ConstrainedState) -> ConstrainedState:
+        if state.newton is not None:
+            return state._replace(newton=Newton()._step(task.plain, state.newton))
+        search = task.searcher.advance(state.search)
+        assert task.plain.B is not None
+        with naming_conflicts(task.plain.B, task.batch_shape):
+            task.searcher.refuse_conflict(search)
+        return state._replace(search=search, previous=state.search.point.w)
+
+    def _quiet(self, task: ConstrainedTask, state: ConstrainedState, watched: bool) -> bool:
+        if watched or state.newton is not None:
+            return False
+        search = state.search
+        audited = not task.program.affine and bool((search.stage.steps % 8 == 2).any())
+        return not (audited or _is_ready(search).all())
+
+    def _review(self, task: ConstrainedTask, state: ConstrainedState) -> tuple[ConstrainedState, Progress]:
+        if state.newton is not None:
+            newton, progress = Newton()._review(task.plain, state.newton)
+            return state._replace(newton=newton), progress
+        search, program = state.search, task.program
+        point, weight, n = search.point, search.stage.anchor_weight, program.n
+        interior = Answer(
+            point.w,
+            search.side,
+            torch.zeros_like(point.w),
+            task.searcher.units_of(search),
+            search.merit,
+            weight < 0,
+        )
+        exact = search.answer.error <= max(CLOSE, 30 * program.tolerance)
+        status = torch.full_like(search.ending, Status.RUNNING).masked_fill(
+            search.ending == Ending.UNBOUNDED, Status.DIVERGED
+        )
+        if program.n + program.m > _MOST_FOR_NEWTON[program.affine]:
+            status = status.masked_fill(search.ending == Ending.DONE, Status.PRECISION_LIMIT)
+        claim: Claim = task.claim_of(choose(exact, search.answer, interior))
+        progress = Progress(
+            claim,
+            iterate=point.w[:, :n],
+            previous=state.previous[:, :n],
+            centre=task.anchor.where(weight > 0, state.previous[:, :n]),
+            step_length=1 / weight.where(weight > 0, search.rho * task.slope),
+            accepted=exact,
+            status=status,
+            provisional=~_is_ready(search),
+        )
+        return state._replace(reviewed=bool(search.ending.all())), progress
+
+
+def _is_ready(search: Search) -> Tensor:
+    unfinishable = (
+        (search.merit < _SETTLED) & (search.stage.attempts >= _ENOUGH_ATTEMPTS) & (search.answer.error > 1e-6)
+    )
+    return (search.ending != Ending.NONE) | (unfinishable & (search.stage.anchor_weight == 0))
