@@ -30,8 +30,7 @@ PUBLIC = {
     ".methods": "AnchoredExtragradient Extragradient ForwardBackward GoldenRatio InertialTseng InteriorPoint "
     "LogitPath Method Newton Optimistic PrimalDual ProximalPoint Tseng WorkingSet",
     ".sets": "Affine Ball Box CappedSimplex ConvexSet HalfSpace Intersection L1Ball NonNegative "
-    "PSDCone Polyhedron "
-    "Product SecondOrderCone Simplex Spectraplex Sublevel",
+    "PSDCone Polyhedron Product SecondOrderCone Simplex Spectraplex Sublevel",
     ".terms": "Entropy GroupNorm L1Norm ProximalTerm Resolvent Scaled SeparableSum Shifted SquaredNorm",
     ".operators": "Affine ConvexGradient Gradient MonotoneLinear MonotoneNetwork Operator",
     ".openspiel": "from_game to_policy",

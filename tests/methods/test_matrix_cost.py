@@ -217,7 +217,7 @@ def test_the_step_compiles_as_one_graph_and_gives_the_same_answer(monkeypatch):
     np.testing.assert_allclose(compiled.point, plain.point, atol=1e-12)
 
 
-@pytest.mark.parametrize("method", [methods.InteriorPoint(), methods.PrimalDual(), methods.WorkingSet()])
+@pytest.mark.parametrize("method", [methods.PrimalDual(), methods.WorkingSet()])
 def test_other_problems_are_refused(method):
     with pytest.raises(ValueError, match=r"does not solve an Inclusion or a Game\. .* or Newton or "):
         solve(torchpp.Inclusion(lambda z: z), torch.ones(2), method=method)

@@ -119,13 +119,29 @@ CASES = [
         syncs=True,
     ),
     Case(
-        "intersect",
+        "Intersection",
         lambda r, high, a, b: Intersection(
             sets.Product(sets.Simplex(2, r), sets.Box(-1, high, shape=2)), sets.HalfSpace(a, b)
         ),
         (1.5, [0.4, 0.9], VECTOR, 0.1),
         (4,),
         lambda x, r, high, a, b: largest(off_simplex(x[:2], r), -1 - x[2:], x[2:] - high, a @ x - b),
+        syncs=True,
+    ),
+    Case(
+        "Sublevel",
+        lambda: sets.Sublevel(lambda x: x[..., 1:].square().sum(-1) - x[..., 0], shape=4),
+        (),
+        (4,),
+        lambda x: x[1:] @ x[1:] - x[0],
+        syncs=True,
+    ),
+    Case(
+        "ball and box",
+        lambda r, high: Intersection(sets.Ball(r), sets.Box(-0.3, high)),
+        (0.9, WEIGHTS),
+        (4,),
+        lambda x, r, high: largest(np.linalg.norm(x) - r, -0.3 - x, x - high),
         syncs=True,
     ),
     Case(

@@ -61,7 +61,9 @@ MODELS = {
         0,
         [nonnegative(b - A @ x, x - low, high - x), zero(E @ x - e)],
     ),
-    "intersect": lambda x, t, r, high, a, b: (
+    "Sublevel": lambda x, t: (0, [norm_below(x[0] + 1, np.r_[x[0] - 1, 2 * x[1:]])]),
+    "ball and box": lambda x, t, r, high: (0, [norm_below(r, x), nonnegative(x + 0.3, high - x)]),
+    "Intersection": lambda x, t, r, high, a, b: (
         0,
         [*simplex(x[:2], r), nonnegative(x[2:] + 1, high - x[2:], b - a @ x)],
     ),

@@ -10,7 +10,6 @@ import torchpp
 from tests import reference
 from torchpp.sets import (
     Affine,
-    Ball,
     Box,
     HalfSpace,
     Intersection,
@@ -122,7 +121,6 @@ def test_the_river_basin_equilibrium_is_a_fixed_point():
     feasible = Intersection(Product(NonNegative(1), NonNegative(1), NonNegative(1)), shared)
     x = vector(21.144796015, 16.027853447, 2.725962701)
     force = 0.01 * (x.sum() + x) - 3 + vector(0.10, 0.12, 0.15) + 2 * vector(0.01, 0.05, 0.01) * x
-    assert isinstance(feasible, Polyhedron)
     assert_close(feasible.project(x - force), x, atol=1e-8, rtol=0)
 
 
@@ -159,9 +157,8 @@ def test_a_polyhedron_that_becomes_empty_raises():
 @pytest.mark.parametrize(
     ("a", "b", "message"),
     [
-        (Product(Simplex(2), Ball(shape=2)), NonNegative(), "Cannot intersect Ball .* polyhedral"),
         (Simplex(2), Simplex(3), "dimensions 2 and 3"),
-        (NonNegative(), Box(0, 1), "Give one a shape"),
+        (NonNegative(), [0, 1], "argument 1 must be a set, not list"),
         (Simplex(2), Box(0, 0.4), r"no point satisfies equations \[0\] and upper bounds \[0, 1\]"),
         (Box([0, 0], 1), Box([0, 2], 3), "empty: lower is above upper at index 1"),
     ],

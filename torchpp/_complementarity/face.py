@@ -18,7 +18,7 @@ _GROSS = 1e-5
 _FEW_CHANGES = 4
 
 
-class Face:
+class FactoredFace:
     """M on the unknowns that `side` leaves free, factorised with a small proximal term."""
 
     def __init__(self, program: Program, model: Model, side: Tensor, regulariser: Regulariser) -> None:
@@ -110,7 +110,7 @@ def solve_on_face(
     regulariser: Regulariser,
     rounds: int,
     most_changes: Tensor,
-) -> tuple[OnFace, Face | None]:
+) -> tuple[OnFace, FactoredFace | None]:
     """Solve the model, with τ, on the face that `side` marks; `origin` decides among the solutions there.
 
     Then hold what has left the box, release what pulls away from its bound, and try again while the changes
@@ -129,7 +129,7 @@ def solve_on_face(
         new = side.masked_fill(side * value_at(w).mul_(program.free) > allowed * sizes, 0).add_(entering)
         return new, (new - side).abs_().sum(-1, keepdim=True)
 
-    face = Face(program, model, side, regulariser)
+    face = FactoredFace(program, model, side, regulariser)
     w = snap(program, origin, side)
     w = w - face.step(value_at(w))
     sizes = row_sizes(model, w, units)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchpp._batch import length, pick
-from torchpp._complementarity.face import Face, OnFace, backward_error, row_sizes, solve_on_face
+from torchpp._complementarity.face import FactoredFace, OnFace, backward_error, row_sizes, solve_on_face
 from torchpp._complementarity.nearest import anchor_offset, cut_distance
 from torchpp._complementarity.program import Model, Program
 from torchpp._complementarity.scaling import Regulariser
@@ -20,7 +20,7 @@ _PROMISING = 1e-2
 _MOST_LINEARISATIONS, _MOST_CHORD_STEPS = 4, 8
 
 
-class Answer(NamedTuple):
+class Optimum(NamedTuple):
     w: Tensor
     side: Tensor
     """−1 or 1 for an unknown that rests on its lower or upper bound, and else 0."""
@@ -33,7 +33,7 @@ class Answer(NamedTuple):
     """Whether it is the solution that was asked for."""
 
 
-class Guess(NamedTuple):
+class FaceGuess(NamedTuple):
     w: Tensor
     called: Tensor
     side: Tensor
@@ -43,19 +43,19 @@ class Guess(NamedTuple):
 
 
 def finish(
-    program: Program, model: Model, guess: Guess, regulariser: Regulariser, nearest: bool
-) -> tuple[Answer, Tensor, Face | None]:
+    program: Program, model: Model, guess: FaceGuess, regulariser: Regulariser, nearest: bool
+) -> tuple[Optimum, Tensor, FactoredFace | None]:
     """Also returns where the problem with τ was solved, and the factors if they are the whole batch's."""
     (w, called, side, rounds, most_changes), (weight, _, _, units) = guess, regulariser
     sharp, best = SHARP * program.tolerance, None
     for count in range(_MOST_LINEARISATIONS):
         found, face = solve_on_face(program, model, w, side, regulariser, rounds, most_changes)
         if (nearest or not program.affine) and (found.error <= max(CLOSE, sharp)).any():
-            face = face or Face(program, model, found.side, regulariser)
+            face = face or FactoredFace(program, model, found.side, regulariser)
             answer = _complete(program, model, face, found, called, nearest)
         else:
             error = found.error.where((weight == 0) & program.affine, torch.inf)
-            answer = Answer(
+            answer = Optimum(
                 found.w,
                 found.side,
                 torch.zeros_like(units),
@@ -81,14 +81,14 @@ def finish(
     return answer, answer.error <= sharp, face
 
 
-def better_of(new: Answer, old: Answer, sharp: float) -> Answer:
+def better_of(new: Optimum, old: Optimum, sharp: float) -> Optimum:
     ranks = [each.error.clamp(min=sharp) * (2 - each.selected.double()) for each in (new, old)]
     return pick(ranks[0] <= ranks[1], new, old)
 
 
 def _complete(
-    program: Program, model: Model, face: Face, found: OnFace, called: Tensor, nearest: bool
-) -> Answer:
+    program: Program, model: Model, face: FactoredFace, found: OnFace, called: Tensor, nearest: bool
+) -> Optimum:
     """Take a solution of the model with τ to one of Φ without, and see whether it is the nearest."""
     (w, side, error), (weight, _, _, units) = found, face.regulariser
     close, on_path = max(CLOSE, SHARP * program.tolerance), bool(weight.any())
@@ -99,14 +99,14 @@ def _complete(
     w, error, model = _converge(program, model, face, w, called, usable)
     selected = torch.full_like(usable, not nearest)
     if not nearest or not (error <= close).any():
-        return Answer(w, side, torch.zeros_like(w), units, error, selected)
+        return Optimum(w, side, torch.zeros_like(w), units, error, selected)
     tangent = face.solve(back := anchor_offset(program, w), guess=tangent)[0]
     if on_path and program.precision > 1e-10:
         # Rounding in F, over τ, has moved the point along the solutions.
         w = w + weight * face.step(back - model.kkt.times(tangent))
         w, error, model = _converge(program, model, face, w, called, usable, most=0)
         tangent = face.solve(anchor_offset(program, w), guess=tangent)[0]
-    return Answer(
+    return Optimum(
         w, side, tangent, units, error, cut_distance(program, model, w, side, tangent, units).isfinite()
     )
 
@@ -114,7 +114,7 @@ def _complete(
 def _converge(
     program: Program,
     model: Model,
-    face: Face,
+    face: FactoredFace,
     w: Tensor,
     called: Tensor,
     usable: Tensor,

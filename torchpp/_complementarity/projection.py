@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchpp._complementarity.face import Face
+from torchpp._complementarity.face import FactoredFace
 from torchpp._complementarity.feasible_set import FeasibleSet
 from torchpp._complementarity.path import Interior
 from torchpp._complementarity.program import EPS, AffineForce, Program, traced_value
@@ -22,7 +22,7 @@ _CLEARANCE = 1e-9
 _ON_A_ROW = 1e-12
 
 
-class Projection(NamedTuple):
+class Projected(NamedTuple):
     point: Tensor
     multipliers: Tensor
     error: Tensor
@@ -34,12 +34,12 @@ def _program(feasible: FeasibleSet, z: Tensor) -> Program:
     return Program(feasible.map(torch.detach), AffineForce(identity, -z.detach(), EPS, True), z.detach())
 
 
-def project(feasible: FeasibleSet, z: Tensor, traced: bool) -> Projection:
+def project(feasible: FeasibleSet, z: Tensor, traced: bool) -> Projected:
     """With `traced`, autograd can differentiate it twice, in z and in the set's data."""
     with torch.no_grad():
         clear = not feasible.equal.any() and ((feasible.lower < z) & (z < feasible.upper)).all()
         if clear and (feasible.excess(z) < 0).all():
-            return Projection(
+            return Projected(
                 z, z.new_zeros(len(z), len(feasible.all_equal()) + 2 * z.shape[-1]), 0 * z[:, :1]
             )
         program = _program(feasible, z)
@@ -55,11 +55,11 @@ def project(feasible: FeasibleSet, z: Tensor, traced: bool) -> Projection:
         face = searcher.face_of(answer, model) if traced else None
     if face is not None:
         w, value = _traced(program, feasible, z, w, value, face)
-    return Projection(w[:, : program.n], flat_multipliers(program, w, side, value), error)
+    return Projected(w[:, : program.n], flat_multipliers(program, w, side, value), error)
 
 
 def _traced(
-    program: Program, feasible: FeasibleSet, z: Tensor, w: Tensor, value: Tensor, face: Face
+    program: Program, feasible: FeasibleSet, z: Tensor, w: Tensor, value: Tensor, face: FactoredFace
 ) -> tuple[Tensor, Tensor]:
     """Each Newton step from the solution has length zero, but makes one more order of derivatives exact."""
 

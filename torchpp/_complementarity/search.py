@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torchpp._batch import choose, dot, largest, length, pick, put, take
 from torchpp._complementarity import path
-from torchpp._complementarity.face import Face
-from torchpp._complementarity.finish import SHARP, Answer, Guess, better_of, finish
+from torchpp._complementarity.face import FactoredFace
+from torchpp._complementarity.finish import SHARP, FaceGuess, Optimum, better_of, finish
 from torchpp._complementarity.path import Interior, Move
 from torchpp._complementarity.program import Model, Program
 from torchpp._complementarity.rays import ConflictError, as_ray
@@ -63,7 +63,7 @@ class Search(NamedTuple):
     merit: Tensor
     """The larger of the relative gap and the relative residual."""
     stage: Stage
-    answer: Answer
+    answer: Optimum
     ending: Tensor
     conflict: Tensor
     """Multipliers that show the constraints to contradict each other, or zeros."""
@@ -80,7 +80,7 @@ class Searcher:
         self.program, self.nearest, self._inside = program, nearest and not program.definite, inside
         levels = _LEVELS[program.precision < 1e-10] if self.nearest else ()
         self._levels = (*levels, 0.0) if many else (0.0, *levels)
-        self._face: Face | None = None
+        self._face: FactoredFace | None = None
 
     def begin(self) -> Search:
         """Before any call of F."""
@@ -93,7 +93,7 @@ class Searcher:
         pairs, zero = w.new_ones(len(w), len(program.pairs.unknown)), zeros[:, :1]
         point, never, count = Interior(w, pairs, pairs, w[:, : program.n]), zero + torch.inf, zero.long()
         stage = Stage(count, zero, count, never, count, never, count)
-        answer = Answer(w, zeros, zeros, zeros + 1, never, zero > 0)
+        answer = Optimum(w, zeros, zeros, zeros + 1, never, zero > 0)
         return Search(
             point, point, zeros, zeros + 1, never, zero, zero + 1, never, stage, answer, count, zeros, False
         )
@@ -111,7 +111,7 @@ class Searcher:
             return put(state, index, self._step(part, take(state, index), centring))
         return choose(running, self._step(program, state, centring), state) if len(index) else state
 
-    def from_guess(self, z: Tensor, called: Tensor) -> Answer:
+    def from_guess(self, z: Tensor, called: Tensor) -> Optimum:
         """The solution on the face that z lies on, or near it, if that needs few changes."""
         program, state = self.program, self.begin()
         w = torch.nn.functional.pad(z, (0, program.m)).clamp(program.lower, program.upper)
@@ -134,7 +134,7 @@ class Searcher:
             model = self.program.linearise(state.point.w, state.point.called)
             raise ConflictError.of_ray(self.program, model, state.conflict, state.units)
 
-    def face_of(self, answer: Answer, model: Model) -> Face:
+    def face_of(self, answer: Optimum, model: Model) -> FactoredFace:
         """The last factorisation, if it is that of this answer's face and of this model."""
         face, program = self._face, self.program
         if (
@@ -147,7 +147,7 @@ class Searcher:
             regulariser = regulariser_at(
                 program, model, answer.units, zero + least_rho(program, model, on_face=True), zero
             )
-            self._face = face = Face(program, model, answer.side, regulariser)
+            self._face = face = FactoredFace(program, model, answer.side, regulariser)
         return face
 
     def _start(self, state: Search, cold: bool) -> Search:
@@ -289,7 +289,7 @@ class Searcher:
 
     def _attempt(
         self, program: Program, model: Model, state: Search, units: Tensor, wanted: Tensor, *, cold: bool
-    ) -> tuple[Answer, Tensor]:
+    ) -> tuple[Optimum, Tensor]:
         """Also returns where the problem with τ was solved."""
         point, weight = state.point, state.stage.anchor_weight
         # A failure may be due to a weight too small for the pivots, or too large for the refinement.
@@ -301,12 +301,12 @@ class Searcher:
         rounds, changes = (
             (_COLD_ROUNDS, 2.0 * units.shape[-1]) if cold else (_ROUNDS, 4 + 0.02 * point.slacks.shape[-1])
         )
-        guess = Guess(point.w, point.called, state.side, rounds, wanted * changes)
+        guess = FaceGuess(point.w, point.called, state.side, rounds, wanted * changes)
         answer, resolved, face = finish(program, model, guess, regulariser, self.nearest)
         self._face = face if program is self.program else None
         return answer, resolved
 
-    def _enter(self, state: Search, new: Answer, wanted: Tensor) -> Search:
+    def _enter(self, state: Search, new: Optimum, wanted: Tensor) -> Search:
         """Keep the better answer, and end the search where it is all that was asked for."""
         sharp = SHARP * self.program.tolerance
         done = wanted & (new.error <= sharp) & new.selected

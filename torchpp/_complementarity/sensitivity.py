@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpp._complementarity.face import Face
+from torchpp._complementarity.face import FactoredFace
 from torchpp._complementarity.program import Program
 
 
@@ -27,11 +27,11 @@ class FaceSolve(torch.autograd.Function):
     """M⁻¹ on a face, as a constant linear map with derivatives of every order."""
 
     @staticmethod
-    def forward(right: Tensor, face: Face, transposed: bool) -> Tensor:
+    def forward(right: Tensor, face: FactoredFace, transposed: bool) -> Tensor:
         return face.solve(right, transposed)[0] if right.any() else torch.zeros_like(right)
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, Face, bool], output: Tensor) -> None:
+    def setup_context(ctx: Any, inputs: tuple[Tensor, FactoredFace, bool], output: Tensor) -> None:
         _, ctx.face, ctx.transposed = inputs
 
     @staticmethod
@@ -44,6 +44,6 @@ class FaceSolve(torch.autograd.Function):
 
     @staticmethod
     def vmap(
-        info: Any, dims: tuple[int, None, None], right: Tensor, face: Face, transposed: bool
+        info: Any, dims: tuple[int, None, None], right: Tensor, face: FactoredFace, transposed: bool
     ) -> tuple[Tensor, int]:
         return torch.stack([FaceSolve.apply(each, face, transposed) for each in right.unbind(dims[0])]), 0

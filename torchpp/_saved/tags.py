@@ -70,7 +70,7 @@ TAGS = {
     "search": Tag("_complementarity.search.Search"),
     "search.stage": Tag("_complementarity.search.Stage"),
     "search.point": Tag("_complementarity.path.Interior"),
-    "search.answer": Tag("_complementarity.finish.Answer"),
+    "search.answer": Tag("_complementarity.finish.Optimum"),
     "crossover": Tag("methods._interior.crossover.phase.Crossover", "methods._shortcut.Shortcut", _CROSSOVER),
     "crossover.program": Tag("methods._interior.crossover.packing.Packing", "methods._packing.Packing"),
     "crossover.estimate": Tag("methods._interior.crossover.estimate.Float32Path", "methods._sketch.Sketch"),

@@ -9,7 +9,7 @@ from torch.autograd import forward_ad
 
 from torchpp._batch import widen
 from torchpp._complementarity.feasible_set import FeasibleSet, between
-from torchpp._complementarity.projection import Projection, project
+from torchpp._complementarity.projection import Projected, project
 from torchpp._complementarity.rays import ConflictError
 from torchpp._linalg.matrices import DenseMatrix
 from torchpp.sets._active_set import project_by_active_set
@@ -50,7 +50,7 @@ def frame_of(term: ProximalTerm, z: Tensor) -> Frame:
     return Frame(batch, widen(z).expand(*batch, -1).reshape(-1, z.shape[-1]), z.dtype)
 
 
-def project_on_rows(feasible: FeasibleSet, z: Tensor) -> Projection:
+def project_on_rows(feasible: FeasibleSet, z: Tensor) -> Projected:
     tensors = z, feasible.matrix.values, feasible.limits, feasible.lower, feasible.upper
     traced = any(forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors)
     if torch.is_grad_enabled() and not traced:
@@ -74,6 +74,8 @@ class RowSet(ConvexSet):
 
     def _flat_project(self, z: Tensor) -> Tensor:
         frame = frame_of(self, z)
+        if not frame.batch.numel():
+            return z.expand(*frame.batch, -1).clone()
         finite = frame.like.isfinite().all(-1, keepdim=True)
         feasible = write(self, frame).feasible
         refuse_crossed_bounds(self, feasible, frame.batch)

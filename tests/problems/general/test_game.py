@@ -4,7 +4,7 @@ import torch
 from numpy.testing import assert_allclose
 
 from torchpp import Game, Inclusion, solve
-from torchpp.sets import Ball, Box, HalfSpace, NonNegative, Polyhedron, Product, Simplex
+from torchpp.sets import Box, HalfSpace, NonNegative, Polyhedron, Product, Simplex
 from torchpp.terms import L1Norm
 
 
@@ -134,7 +134,6 @@ def test_error_inside_a_loss_says_which_loss():
         (lambda: Game.saddle(torch.mul, [(), (), ()]), "two entries"),
         (lambda: Game(duopoly(), [(), ()], shared=Simplex(3)), "shared has dimension 3"),
         (lambda: Game(duopoly(), [(), L1Norm()], shared=Simplex(2)), r"sets\[1\] is a proximal term"),
-        (lambda: Game(duopoly(), [NonNegative(1), 1], shared=Ball()), "Cannot intersect Ball"),
     ],
 )
 def test_bad_input_is_refused_with_its_cause(attempt, cause):

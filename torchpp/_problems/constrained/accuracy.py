@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torchpp._batch import largest, length
-from torchpp._complementarity.face import Face, imbalance, row_sizes, snap
-from torchpp._complementarity.finish import Answer
+from torchpp._complementarity.face import FactoredFace, imbalance, row_sizes, snap
+from torchpp._complementarity.finish import Optimum
 from torchpp._complementarity.nearest import anchor_offset, cut_distance
 from torchpp._complementarity.program import Model, Program
 from torchpp._complementarity.search import Searcher
@@ -18,7 +18,7 @@ _ROUNDINGS = 30
 
 
 def examine(
-    searcher: Searcher, model: Model, answer: Answer, tol: Tensor, dtype: torch.dtype
+    searcher: Searcher, model: Model, answer: Optimum, tol: Tensor, dtype: torch.dtype
 ) -> tuple[Tensor, Tensor]:
     """An `Accuracy`, and a bound on the distance from the anchor to the solutions."""
     program, (w, side, tangent, units, _, _) = searcher.program, answer
@@ -60,7 +60,7 @@ def examine(
     )
 
 
-def _response(program: Program, face: Face, force: Tensor, slopes: Tensor) -> Tensor:
+def _response(program: Program, face: FactoredFace, force: Tensor, slopes: Tensor) -> Tensor:
     """How far `force` moves each variable across the solutions."""
     move = face.step(force)
     if program.definite and program.affine:

@@ -12,8 +12,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchpp._batch import largest, length, widen
-from torchpp._complementarity.face import Face
-from torchpp._complementarity.finish import Answer
+from torchpp._complementarity.face import FactoredFace
+from torchpp._complementarity.finish import Optimum
 from torchpp._complementarity.nearest import anchor_offset
 from torchpp._complementarity.program import traced_value
 from torchpp._complementarity.sensitivity import pressed_bounds
@@ -33,7 +33,7 @@ _PROJECTIONS = 4
 
 def constrained_pullback(
     task: ConstrainedTask,
-    answer: Answer,
+    answer: Optimum,
     nearest: bool,
     given_anchor: bool,
     anchor: Callable[[], Tensor | None],
@@ -84,7 +84,7 @@ def constrained_pullback(
 
 
 class _FaceSystem:
-    def __init__(self, task: ConstrainedTask, answer: Answer) -> None:
+    def __init__(self, task: ConstrainedTask, answer: Optimum) -> None:
         self.program, self.mixes_batch = task.program, task.calls.mixes_batch
         self.model = task.model_at(answer.w)
         self.face = task.searcher.face_of(answer, self.model)
@@ -97,14 +97,14 @@ class _FaceSystem:
         return bool((largest((left * primal / face.regulariser.units).abs()) > 1e-5).any())
 
     @cached_property
-    def _euclidean(self) -> Face:
+    def _euclidean(self) -> FactoredFace:
         """Its damping is the same for all variables, and slight for the multipliers."""
         face, primal = self.face, self.program.primal
         weight = 100 * face.damping[:, : self.program.n].log().mean(-1, keepdim=True).exp()
         regulariser = face.regulariser._replace(
             anchor_weight=weight, proximal=face.damping * (1 - primal) / 10
         )
-        return Face(self.program, self.model, face.side, regulariser)
+        return FactoredFace(self.program, self.model, face.side, regulariser)
 
     def along_solutions(self, vector: Tensor) -> Tensor:
         """The n in M's null space for which vector − (n's variables) is in the range of Mᵀ."""

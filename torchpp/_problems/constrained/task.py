@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from torchpp._batch import choose, dot, largest, length, widen
 from torchpp._complementarity.face import imbalance, snap
-from torchpp._complementarity.finish import Answer
+from torchpp._complementarity.finish import Optimum
 from torchpp._complementarity.program import Model, Program
 from torchpp._complementarity.search import Searcher
 from torchpp._complementarity.sensitivity import flat_multipliers
@@ -93,7 +93,7 @@ class ConstrainedTask(Task):
     def model_at(self, w: Tensor) -> Model:
         return self.program.linearise(w, self.program.admit(w, self._first_call))
 
-    def claim_of(self, answer: Answer) -> Claim:
+    def claim_of(self, answer: Optimum) -> Claim:
         """Its triple is the task's to compute."""
         y = answer.w[:, : self.program.n].to(self.anchor.dtype)
         return Claim(Triple.exact(y, y * torch.nan), duals=answer)
@@ -191,5 +191,5 @@ class ConstrainedTask(Task):
         return self.name(flat) if has_rows(self.plain.B) else None
 
 
-def has_duals(answer: Answer | None) -> bool:
+def has_duals(answer: Optimum | None) -> bool:
     return answer is not None and bool(answer.units[:, 0].all())

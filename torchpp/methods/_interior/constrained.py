@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpp._batch import choose
-from torchpp._complementarity.finish import CLOSE, Answer
+from torchpp._complementarity.finish import CLOSE, Optimum
 from torchpp._complementarity.search import Ending, Search
 from torchpp._problems.constrained.task import ConstrainedTask
 from torchpp._problems.task import Claim
@@ -83,7 +83,7 @@ class ConstrainedInteriorPoint(Method[ConstrainedState]):
             return state._replace(newton=newton), progress
         search, program = state.search, task.program
         point, weight, n = search.point, search.stage.anchor_weight, program.n
-        interior = Answer(
+        interior = Optimum(
             point.w,
             search.side,
             torch.zeros_like(point.w),
