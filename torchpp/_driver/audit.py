@@ -1,4 +1,4 @@
-"""Watch a method's calls for signs that the operator is random, is not monotone, or mixes the batch."""
+"""Watch the calls for signs that the operator is random, less monotone than said, or mixes the batch."""
 
 import itertools
 from typing import NamedTuple
@@ -14,6 +14,7 @@ from torchpp.operators._tape import MIXES_BATCH
 class Faults(NamedTuple):
     not_monotone: Tensor
     random: Tensor
+    modulus_refuted: bool = False
 
     def any(self) -> Tensor:
         return self.not_monotone | self.random
@@ -22,8 +23,8 @@ class Faults(NamedTuple):
 class Audit:
     """Looks at the last few calls before each check, so that a step costs no more."""
 
-    def __init__(self, task: Task) -> None:
-        self._task = task
+    def __init__(self, task: Task, modulus_holder: Task) -> None:
+        self._task, self._holder = task, modulus_holder
         self._faults: Faults | None = None
         self._last: list[tuple[Tensor, Tensor]] = []
         self.finding: str | None = None
@@ -33,6 +34,11 @@ class Audit:
 
     def recall(self, memory: tuple[Faults | None, list[tuple[Tensor, Tensor]], str | None]) -> None:
         self._faults, self._last, self.finding = memory
+        if self._faults is not None and self._faults.modulus_refuted:
+            self._holder.withdraw_modulus()
+
+    def spoils_bounds(self) -> bool:
+        return self._task.calls.mixes_batch or (self._faults is not None and bool(self._faults.any().any()))
 
     def inspect(self, certificate: Certificate, *, repeat: bool = False) -> Faults | None:
         """All the faults seen so far. With `repeat`, call F again even if nothing looks wrong."""
@@ -49,14 +55,19 @@ class Audit:
         for (z, force), (other, other_force) in itertools.pairwise(calls):
             move = z - other
             product = dot(force - other_force, move)
-            if not (product < 0).any():
+            modulus = self._holder.modulus()
+            short = -product if modulus is None else modulus * dot(move, move) - product
+            if not (short > 0).any():
                 continue
-            wrong = -product > (noise + share * (norm(force) + norm(other_force))) * norm(move)
+            slack = (noise + share * (norm(force) + norm(other_force))) * norm(move)
+            wrong = -product > slack
             if self._faults is not None:
                 wrong = wrong & ~self._faults.any()
             if wrong.any():
                 random = self._changes(z, force, noise)
                 self._note(Faults(wrong & ~random, random), product)
+            if modulus is not None and (weak := (short > slack) & (modulus > 0)).any():
+                self._refute(modulus, (product / dot(move, move)).where(weak, torch.inf))
         if repeat:
             # Dropout does not show where its input is zero, so try the longest point.
             z, force = max(calls, key=lambda call: float(norm(call[0]).nan_to_num(0.0).amin()))
@@ -77,6 +88,7 @@ class Audit:
         moved = (index >> torch.arange(32, device=z.device) & 1).sum(-1, keepdim=True) % 2 == 1
         if (self._changes(other.where(moved, z), force, noise) & ~moved).any():
             self._task.calls.mixes_batch = True
+            self._holder.withdraw_modulus()
             self.finding = f"The operator {MIXES_BATCH}."
 
     def _changes(self, z: Tensor, force: Tensor, noise: Tensor) -> Tensor:
@@ -84,9 +96,24 @@ class Audit:
         self._task.calls.recent.clear()
         return change.isfinite() & (change > noise + torch.finfo(z.dtype).eps ** 0.6 * norm(force))
 
+    def _refute(self, modulus: Tensor, seen: Tensor) -> None:
+        """`seen` is ⟨F(a) − F(b), a − b⟩/‖a − b‖² where that is below the modulus, and else infinite."""
+        self._holder.withdraw_modulus()
+        no = torch.zeros_like(seen, dtype=torch.bool)
+        self._faults = (self._faults or Faults(no, no))._replace(modulus_refuted=True)
+        worst = int(seen.argmin())
+        if self.finding is None:
+            self.finding = (
+                f"The modulus {modulus[worst].item():.3g} is too large: two iterates have "
+                f"⟨F(a) − F(b), a − b⟩ = {seen[worst].item():.3g}·‖a − b‖², so error_bound is withheld. "
+                "Lower modulus, or leave it out."
+            )
+
     def _note(self, new: Faults, product: Tensor) -> None:
         old = self._faults or new
-        self._faults = Faults(old.not_monotone | new.not_monotone, old.random | new.random)
+        self._faults = Faults(
+            old.not_monotone | new.not_monotone, old.random | new.random, old.modulus_refuted
+        )
         if new.random.any():
             self.finding = (
                 "The operator is random: two calls at one point gave different values. "

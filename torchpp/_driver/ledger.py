@@ -175,8 +175,13 @@ class Ledger:
             operator_calls=self._task.calls.count,
         )
 
-    def solution(self, steps: int, method: str, message: str) -> Solution:
+    def solution(self, steps: int, method: str, message: str, error_bound: Tensor | None = None) -> Solution:
         best = self.best
+        if error_bound is None:
+            error_bound = torch.full_like(best.error, torch.inf)
+        else:
+            distance = norm(best.triple.y - self._task.anchor) * (1 - 4 * torch.finfo(error_bound.dtype).eps)
+            best = best._replace(distance_bound=best.distance_bound.fmax(distance - error_bound))
         point = self._vector(best.triple.y)
         return Solution(
             point=point,
@@ -187,6 +192,7 @@ class Ledger:
             epsilon=self._number(best.triple.epsilon),
             scale=self._number(best.scale),
             distance_bound=self._number(best.distance_bound),
+            error_bound=self._number(error_bound),
             anchor=self._vector(self._task.anchor),
             strategies=self._task.strategies(point),
             value=None if best.value is None else self._number(best.value),

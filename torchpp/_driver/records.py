@@ -3,7 +3,7 @@
 import os
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import torch
 from torch import Tensor
@@ -25,6 +25,7 @@ class Solution:
         epsilon: See `v`.
         scale: What `tol` was multiplied by.
         distance_bound: No solution is closer to the anchor than this.
+        error_bound: ‖point − solution‖ is at most this, by F's modulus; infinite where none is known.
         anchor: The anchor that was used.
         strategies: For a game, one tensor for each player.
         value: For a zero-sum game, xᵀAy.
@@ -47,6 +48,7 @@ class Solution:
     epsilon: Tensor
     scale: Tensor
     distance_bound: Tensor
+    error_bound: Tensor = field(default=cast(Tensor, None))
     anchor: Tensor = field(repr=False)
     strategies: tuple[Tensor, ...] | MaybeNone = field(repr=False)
     value: Tensor | MaybeNone
@@ -58,6 +60,10 @@ class Solution:
     multipliers: MaybeNone = field(default=None, repr=False)
     _witness: Tensor | None = field(default=None, repr=False)
     """Lets a later solve recompute `distance_bound` on its own data."""
+
+    def __post_init__(self) -> None:
+        if self.error_bound is None:
+            object.__setattr__(self, "error_bound", torch.full_like(self.distance_bound, torch.inf))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a plain dict that `torch.load` reads with `weights_only=True`, whole or not at all."""

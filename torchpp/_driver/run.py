@@ -4,13 +4,15 @@ import time
 import zlib
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from dataclasses import replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchpp._batch import take
 from torchpp._deadline import OutOfTimeError, deadline
-from torchpp._driver.audit import Audit
+from torchpp._driver.audit import Audit, Faults
 from torchpp._driver.ledger import Ledger
 from torchpp._driver.messages import summarise
 from torchpp._driver.opening import opening_claim, starting_point
@@ -59,7 +61,7 @@ class Run:
             raise TypeError(
                 f"method must be None or an instance such as torchpp.methods.Tseng(), not {method!r}."
             )
-        self.stopping, self._ranks = stopping, problem._ranks
+        self._problem, self.stopping, self._ranks = problem, stopping, problem._ranks
         request = Request(stopping.nearest, None if method is None else takes_rows(method))
         with self._deadline():
             task = problem._task_for(anchor, starting_point(problem, start), request)
@@ -77,17 +79,30 @@ class Run:
         self.steps = self._inherited = 0
         self.notice: str | None = None
 
-        self._audit = Audit(task)
+        self._audit = Audit(task, problem._modulus_holder(task))
         claim, doubted = opening_claim(task, start)
         opening = self._certify(task, claim)
-        self._ledger = Ledger(task, stopping, opening, doubted, self._audit.inspect(opening, repeat=True))
+        self._open(opening, doubted, self._audit.inspect(opening, repeat=True))
+        self._apply_limits()
 
+    def _rules(self) -> Stopping:
+        """Where there is one solution, any is the nearest."""
+        unique = self.stopping.nearest and self.task.is_unique()
+        return replace(self.stopping, select="any") if unique else self.stopping
+
+    def _open(self, opening: Certificate, doubted: Tensor, faults: Faults | None) -> None:
+        task, stopping, self._applied = self.task, self.stopping, self._rules()
+        self._ledger = Ledger(task, self._applied, opening, doubted, faults)
         goal = Goal(stopping.nearest, stopping.relative(opening.scale, task.anchor.dtype), stopping.atol)
         self._part = self.method._prepare(task, goal)
         self._index = torch.arange(len(task.anchor), device=task.anchor.device)
         with self._quickly():
             self._state = self.method._init(self._part, goal)
-        self._apply_limits()
+
+    def _reopen(self, faults: Faults | None) -> None:
+        """The modulus is refuted, so the search for the nearest solution is needed after all."""
+        opening = self._certify(self.task, self.task.claim_at(self.task.anchor))
+        self._open(opening, torch.zeros_like(opening.error, dtype=torch.bool), faults)
 
     def checks(self, every_step: bool = False, watched: bool = True) -> Iterator[None]:
         """Pause at each check, until every element has ended."""
@@ -134,7 +149,11 @@ class Run:
         ending = (progress.status != Status.RUNNING) | (self.steps >= self.max_steps or self._out_of_time())
         improving = torch.zeros_like(ending) if progress.provisional is None else progress.provisional
         certificate = self._certify(self._part, progress.claim, Due(running, improving, ending))
-        self._ledger.record(self._index, certificate, progress, self._audit.inspect(certificate))
+        faults = self._audit.inspect(certificate)
+        if faults is not None and self._rules() != self._applied:
+            self._reopen(faults)
+        else:
+            self._ledger.record(self._index, certificate, progress, faults)
         self.notice = progress.notice or self.notice
         self._apply_limits()
 
@@ -162,7 +181,7 @@ class Run:
             self._ledger.end(Status.MAX_STEPS)
         elif self._out_of_time():
             self._ledger.end(Status.MAX_SECONDS)
-        if self.stopping.nearest and self.finding is None and not self._running():
+        if self.stopping.nearest and not self._audit.spoils_bounds() and not self._running():
             with _plain_arithmetic():
                 self._ledger.review_nearness()
 
@@ -181,7 +200,9 @@ class Run:
 
     def solution(self) -> Solution:
         message = summarise(self._ledger.status, self._ledger.best, self.steps, self.notice, self.finding)
-        return self._ledger.solution(self.steps, type(self.chosen).__name__, message)
+        with self.aside():
+            error_bound = self._problem._error_bound(self.task, self._ledger.best)
+        return self._ledger.solution(self.steps, type(self.chosen).__name__, message, error_bound)
 
     @property
     def certificate(self) -> Certificate:
@@ -214,13 +235,15 @@ class Run:
         """Before the first step. If the snapshot's certificates prove false, the run is of no further use."""
         task = self.task
         task.recall(snapshot.estimates)
-        if not holds(task, self.stopping, snapshot.entries.best):
+        self._audit.recall(snapshot.audit)
+        if not holds(task, self._rules(), snapshot.entries.best):
             return False
+        if self._rules() != self._applied:
+            self._reopen(snapshot.audit[0])
         if len(snapshot.elements) < len(self._index):
             self._part = self._part.subset(snapshot.elements) or self._part
         self.notice, self._index, self._state = snapshot.notice, snapshot.elements, snapshot.state
         self._ledger.recall(snapshot.entries)
-        self._audit.recall(snapshot.audit)
         task.calls.count = snapshot.calls
         task.calls.recent.clear()
         task.calls.recent.extend(snapshot.recent)

@@ -167,6 +167,17 @@ class Task(ABC):
         """For when the cuts fall short: a bound where the point is the nearest solution, and else NaN."""
         return None
 
+    def modulus(self) -> Tensor | None:
+        """F's modulus of strong monotonicity, `(batch, 1)`, if it is known to be positive for any element."""
+        return None
+
+    def withdraw_modulus(self) -> None:  # noqa: B027
+        """The calls of F have contradicted it."""
+
+    def is_unique(self) -> bool:
+        """Whether every element is known to have one solution, so that there is none to select."""
+        return False
+
     def estimates(self) -> list[Any]:
         """What the task has found out during the solve, for a checkpoint."""
         return []
@@ -217,6 +228,14 @@ class Problem(nn.Module, ABC):
     def _task_for(self, anchor: object, start: object, request: Request) -> Task:
         """The task that suits the solve, if the problem has more than one."""
         return self._task(anchor, start)
+
+    def _modulus_holder(self, task: Task) -> Task:
+        """The task that knows F's modulus: `task`, or one that it wraps."""
+        return task
+
+    def _error_bound(self, task: Any, certificate: Certificate) -> Tensor | None:
+        """At most how far the certificate's point is from the solution; None if nothing is known."""
+        return None
 
     def _pullback(self, task: Any, answer: Solved, anchor: object) -> Pullback | None:
         """The backward pass of a solve of `task` from the user's `anchor`; None if nothing requires grad."""

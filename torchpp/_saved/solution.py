@@ -35,6 +35,7 @@ def to_plain(solution: Solution) -> dict[str, Any]:
     record["strategies"] = None if solution.strategies is None else list(solution.strategies)
     record["log_dir"] = None if solution.log_dir is None else str(solution.log_dir)
     record["multipliers"] = _nested(solution.multipliers, list)
+    record["error_bound"] = solution.error_bound
     record["witness"] = solution._witness
     return record
 
@@ -46,6 +47,7 @@ def from_plain(record: dict[str, Any], device: torch.device | str) -> Solution:
         strategies=None if record["strategies"] is None else tuple(record["strategies"]),
         log_dir=None if record["log_dir"] is None else Path(record["log_dir"]),
         multipliers=_nested(record.get("multipliers"), tuple),
+        error_bound=record.get("error_bound"),
         _witness=record["witness"],
     )
 

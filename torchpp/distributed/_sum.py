@@ -10,8 +10,9 @@ from torch import Tensor
 
 from torchpp._problems.general.game import Game
 from torchpp._problems.general.inclusion import Inclusion
+from torchpp._problems.general.modulus import error_bound, known_modulus
 from torchpp._problems.general.task import InclusionTask
-from torchpp._problems.task import Problem
+from torchpp._problems.task import Certificate, Problem
 from torchpp._ranks import Ranks
 from torchpp.sets._checks import check_output
 
@@ -45,7 +46,12 @@ class ShardedProblem(Problem):
         # Messages of different lengths would end the processes.
         if not self._ranks.alike(*task.anchor.shape, task.anchor.element_size(), task.start is None):
             raise ValueError("The ranks' problems differ in their dimension, batch shape, dtype or start.")
-        return replace(task, F=partial(_summed, task.F or torch.zeros_like, self._ranks))
+        F = partial(_summed, task.F or torch.zeros_like, self._ranks)
+        modulus = self._ranks.sum(known_modulus(task).clone()).reshape(task.batch_shape)
+        return replace(task, F=F, declared_modulus=modulus)
+
+    def _error_bound(self, task: InclusionTask, certificate: Certificate) -> Tensor | None:
+        return error_bound(task, certificate)
 
 
 def _summed(own: Callable[[Tensor], Tensor], ranks: Ranks, z: Tensor) -> Tensor:

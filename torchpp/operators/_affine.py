@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from torchpp._batch import times
-from torchpp.operators._base import Constant, Map, Operator, as_operator
+from torchpp._linalg.definite import dense_modulus
+from torchpp.operators._base import Constant, Map, Operator, as_operator, modulus_of
 from torchpp.operators._linear_maps import Opaque, Sparse, TrainedSparse
 from torchpp.sets._checks import finite_cells, from_scipy
 from torchpp.sets._storage import Values
@@ -42,6 +43,9 @@ class Affine(Operator):
         z = self._on_batch(z)
         return self.linear(z) if self.constant is None else self.linear(z) + self.constant(z)
 
+    def _modulus(self) -> float | Tensor:
+        return modulus_of(self.linear)
+
 
 class _Offset(Constant):
     _name = "Affine"
@@ -62,6 +66,9 @@ class Dense(Operator):
     def forward(self, z: Tensor) -> Tensor:
         matrix = self._read("matrix", z)
         return z @ matrix.T if matrix.ndim == 2 else times(matrix, z)
+
+    def _modulus(self) -> Tensor:
+        return dense_modulus(self.matrix)
 
 
 def _sparse(matrix: Tensor) -> Operator:

@@ -1,5 +1,6 @@
 """Operators, and the arithmetic that keeps them monotone."""
 
+import math
 from collections.abc import Callable, Iterator
 
 import torch
@@ -42,6 +43,13 @@ class Operator(Storage):
 
     def __rmul__(self, factor: Values) -> "Operator":
         return self * factor
+
+    def _modulus(self) -> float | Tensor:
+        """A μ with ⟨F(a) − F(b), a − b⟩ ≥ μ‖a − b‖² that is proved, not estimated; −∞ if none is known.
+
+        A tensor broadcasts against the batch. Ask for a part's with `modulus_of`.
+        """
+        return -math.inf
 
     def _store(self, name: str, value: Values, **allowed: bool) -> Tensor:
         # A copy made in inference mode would bar autograd, and with it the solver's Newton steps.
@@ -86,6 +94,22 @@ def as_operator(F: Map) -> Operator:
     return F if isinstance(F, Operator) else _Function(F)
 
 
+def is_built_in(F: object) -> bool:
+    """Whether a call runs just our code. A subclass or a hook may compute anything."""
+    return (
+        isinstance(F, Operator)
+        and type(F).__module__.startswith("torchpp.")
+        and not (F._forward_hooks or F._forward_pre_hooks or "forward" in vars(F))
+    )
+
+
+def modulus_of(F: object) -> float | Tensor:
+    """`Operator._modulus`, for any F. None stands for zero."""
+    if F is None:
+        return 0.0
+    return F._modulus() if isinstance(F, Operator) and is_built_in(F) else -math.inf
+
+
 class _Function(Operator):
     def __init__(self, function: Map) -> None:
         super().__init__()
@@ -111,6 +135,9 @@ class Constant(Operator):
         offset = self._read("offset", z)
         return (-offset if self.negate else offset).expand_as(z)
 
+    def _modulus(self) -> float:
+        return 0.0
+
 
 class _Sum(Operator):
     _name = "Sum"
@@ -125,9 +152,13 @@ class _Sum(Operator):
         z = self._on_batch(z)
         return self.left(z) + self.right(z)
 
+    def _modulus(self) -> float | Tensor:
+        return modulus_of(self.left) + modulus_of(self.right)
+
 
 class _Scaled(Operator):
     _name = "Scaling"
+    factor: Tensor
 
     def __init__(self, operator: Operator, factor: Values) -> None:
         super().__init__()
@@ -138,3 +169,9 @@ class _Scaled(Operator):
     def forward(self, z: Tensor) -> Tensor:
         z = self._on_batch(z)
         return torch.mul(self._read("factor", z).unsqueeze(-1), self.operator(z))
+
+    def _modulus(self) -> float | Tensor:
+        inner = modulus_of(self.operator)
+        factor = self._read("factor", inner) if isinstance(inner, Tensor) else self.factor
+        # Training may have made the factor negative.
+        return (factor.detach() * inner).where(factor > 0, -math.inf)

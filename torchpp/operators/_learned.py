@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchpp.operators._base import Operator
+from torchpp.operators._base import Operator, modulus_of
 from torchpp.sets._checks import as_size, broadcast
 from torchpp.sets._storage import Values
 
@@ -70,6 +70,9 @@ class Learned(Operator):
     def extra_repr(self) -> str:
         return f"dimension={self.dimension}, context_size={self.context_size}, modulus={self.modulus}"
 
+    def _modulus(self) -> float:
+        return self.modulus
+
     def _rest(self, z: Tensor, context: Tensor | None) -> Tensor:
         raise NotImplementedError
 
@@ -110,3 +113,6 @@ class _Given(Operator):
     def forward(self, z: Tensor) -> Tensor:
         self._check_point(z)
         return self.operator(z, self._read("context", z))
+
+    def _modulus(self) -> float | Tensor:
+        return modulus_of(self.operator)

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchpp._linalg.definite import sparse_modulus
 from torchpp._linalg.sparse import compress
 from torchpp.operators._base import Map, Operator, as_operator
 
@@ -81,6 +82,12 @@ class Sparse(Operator):
     def forward(self, z: Tensor) -> Tensor:
         return _Product.apply(z, partial(_times, self.rows), partial(_times, self.transposed))
 
+    def _modulus(self) -> Tensor:
+        starts, columns = self.rows.starts.long(), self.rows.columns.long()
+        return sparse_modulus(
+            torch.repeat_interleave(starts.diff()), columns, self.rows.entries, len(starts) - 1
+        )
+
 
 class TrainedSparse(Operator):
     """A sparse matrix that requires grad, applied entry by entry so that autograd sees all of it."""
@@ -100,3 +107,8 @@ class TrainedSparse(Operator):
         rows, columns = matrix.indices()
         terms = matrix.values().to(z.dtype) * z.index_select(-1, columns)
         return torch.zeros_like(z).index_add(-1, rows, terms)
+
+    def _modulus(self) -> Tensor:
+        matrix = self.matrix.detach().to_sparse_coo().coalesce()
+        rows, columns = matrix.indices()
+        return sparse_modulus(rows, columns, matrix.values(), len(matrix))

@@ -1,7 +1,10 @@
 """The general problem 0 ∈ F(z) + B(z)."""
 
 import itertools
+import math
 from collections.abc import Callable
+from functools import partial
+from numbers import Real
 from typing import Literal, cast
 
 import torch
@@ -12,7 +15,9 @@ from torchpp._problems.constrained.backward import constrained_pullback
 from torchpp._problems.constrained.binding import task_for
 from torchpp._problems.constrained.task import ConstrainedTask, has_duals
 from torchpp._problems.general.backward import inclusion_pullback
+from torchpp._problems.general.modulus import error_bound, error_bound_with_rows
 from torchpp._problems.general.task import InclusionTask
+from torchpp._problems.general.unique_backward import unique_pullback
 from torchpp._problems.inputs import (
     anchor_with_graph,
     bind,
@@ -21,7 +26,7 @@ from torchpp._problems.inputs import (
     solving_model,
     tensors_in,
 )
-from torchpp._problems.task import Problem, Request, Task
+from torchpp._problems.task import Certificate, Problem, Request, Task
 from torchpp.operators._base import Operator, as_operator
 from torchpp.sets._base import ConvexSet, ProximalTerm
 from torchpp.sets._product import Blocks
@@ -38,9 +43,12 @@ class Inclusion(Problem):
         B: A set, a proximal term or None. With a product, an anchor may be one tensor for each factor.
         domain: Where F may be called, the paper's C: a set that contains B's domain, or "everywhere".
             By default F is called only in B's domain.
+        modulus: A μ with ⟨F(a) − F(b), a − b⟩ ≥ μ‖a − b‖². If it is positive the solution is unique, and
+            `Solution.error_bound` is finite. Built-in operators know their own.
     """
 
     __module__ = "torchpp"
+    modulus: float | None = None  # For the inclusions that release 0.1.0 pickled.
 
     def __init__(
         self,
@@ -48,6 +56,7 @@ class Inclusion(Problem):
         B: ProximalTerm | None = None,
         *,
         domain: ConvexSet | Literal["everywhere"] | None = None,
+        modulus: float | None = None,
     ) -> None:
         super().__init__()
         if isinstance(F, ProximalTerm) or not (F is None or callable(F)):
@@ -58,6 +67,13 @@ class Inclusion(Problem):
             raise TypeError(f'domain must be a set, "everywhere" or None, not {domain!r}.')
         if isinstance(domain, ConvexSet) and B is None:
             raise ValueError("domain must contain B's domain, which is everything. Pass the set as B.")
+        if isinstance(modulus, bool) or not (modulus is None or isinstance(modulus, Real)):
+            raise TypeError(f"modulus must be a number or None, not {type(modulus).__name__}.")
+        if modulus is not None and not 0 <= modulus < math.inf:
+            raise ValueError(f"modulus must be a finite number ≥ 0, not {modulus!r}.")
+        if modulus and F is None:
+            raise ValueError("modulus is that of F, and F is None.")
+        self.modulus = None if modulus is None else float(modulus)
         self.F = F
         self.B = B
         self.domain = domain
@@ -80,7 +96,15 @@ class Inclusion(Problem):
         return cast(InclusionTask, self._task_for(anchor, start, PROJECTING))
 
     def _task_for(self, anchor: object, start: object, request: Request) -> Task:
-        return self._bind(anchor, start, self._parts(), InclusionTask, request)
+        make_task = partial(InclusionTask, declared_modulus=self.modulus)
+        return self._bind(anchor, start, self._parts(), make_task, request)
+
+    def _modulus_holder(self, task: Task) -> Task:
+        return task.plain if isinstance(task, ConstrainedTask) else task
+
+    def _error_bound(self, task: InclusionTask | ConstrainedTask, certificate: Certificate) -> Tensor | None:
+        plain = task.plain if isinstance(task, ConstrainedTask) else task
+        return (error_bound_with_rows if has_duals(certificate.duals) else error_bound)(plain, certificate)
 
     def _pullback(
         self, task: InclusionTask | ConstrainedTask, answer: Solved, anchor: object
@@ -138,4 +162,4 @@ def pullback_from(
 
     if isinstance(task, ConstrainedTask) and has_duals(answer.duals):
         return constrained_pullback(task, answer.duals, nearest, anchor is not None, traced_anchor)
-    return inclusion_pullback(plain, answer, traced_anchor())
+    return (unique_pullback if plain.is_unique() else inclusion_pullback)(plain, answer, traced_anchor())

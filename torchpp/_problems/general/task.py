@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torchpp._batch import choose, dot, norm, widen
 from torchpp._problems.general.confirmation import confirm, distance_if_nearest
 from torchpp._problems.general.inset import Inset
+from torchpp._problems.general.modulus import fixes_solution, known_modulus
 from torchpp._problems.general.scale import ScaleEstimate, measure_scale
 from torchpp._problems.task import Accuracy, Candidates, Certificate, Claim, Kind, Task, Triple
 from torchpp.operators._affine import Affine, Dense
@@ -32,6 +33,7 @@ class InclusionTask(Task):
     batch_shape: torch.Size
     calls: CallCounter = field(default_factory=CallCounter)
     inset: Inset = field(default_factory=Inset)
+    declared_modulus: float | Tensor | None = None
 
     def operator(self, z: Tensor) -> Tensor:
         if self.F is None:
@@ -88,6 +90,24 @@ class InclusionTask(Task):
         if isinstance(self.F, Affine) and isinstance(self.F.linear, Dense) and self.F.linear.matrix.ndim == 2:
             return self.F.linear.matrix.detach()
         return self.F.weight.detach() if type(self.F) is nn.Linear else None
+
+    @cached_property
+    def _modulus(self) -> Tensor | None:
+        modulus = known_modulus(self).clamp(min=0)
+        return modulus if modulus.any() else None
+
+    def modulus(self) -> Tensor | None:
+        return self._modulus
+
+    def withdraw_modulus(self) -> None:
+        vars(self).update(_modulus=None, _unique=False)
+
+    @cached_property
+    def _unique(self) -> bool:
+        return self._modulus is not None and fixes_solution(self._modulus, self._estimates[0].slope)
+
+    def is_unique(self) -> bool:
+        return self._unique
 
     def inner_point(self) -> Tensor:
         """A point of B's domain, away from its boundary where that is easy."""

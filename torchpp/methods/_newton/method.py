@@ -46,6 +46,7 @@ class Newton(Method[NewtonState]):
     _max_quiet: ClassVar[int] = 8
 
     def _init(self, task: InclusionTask, goal: Goal) -> NewtonState:
+        goal = goal._replace(nearest=goal.nearest and not task.is_unique())
         gamma, model = task.short_step(), LinearModel(task)
         point, taped = _first_point(task, model, gamma)
         zero, no = torch.zeros_like(gamma), torch.zeros_like(taped)

@@ -125,7 +125,9 @@ def _subproblem(task: Task, centre: Tensor, step: Tensor, start: Tensor | None) 
         return (task.operator(z) + (z - centre) / step).reshape(point.shape)
 
     if isinstance(task, InclusionTask):
-        return replace(task, F=F, anchor=centre, start=start, calls=CallCounter(), inset=Inset())
+        return replace(
+            task, F=F, anchor=centre, start=start, calls=CallCounter(), inset=Inset(), declared_modulus=None
+        )
     B = _Strategies(task) if task.is_variational_inequality() else Resolvent(task.resolvent)
     return InclusionTask(F, B, None, centre, start, centre.shape[:1])
 
