@@ -20,7 +20,7 @@ LAYERS = [
     "methods",
     "_driver",
     "_gradients _files _monitors _saved _watch",
-    "_api _load _layer distributed openspiel",
+    "_api _load _layer _layer_starts distributed openspiel",
     "_cli __init__ __main__",
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer.split()}
