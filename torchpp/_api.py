@@ -9,6 +9,7 @@ from torchpp._driver.records import Report, Solution
 from torchpp._driver.run import Run
 from torchpp._driver.stopping import Stopping
 from torchpp._gradients import attach_gradients
+from torchpp._monitors.training import TrainingLog
 from torchpp._problems.task import Problem
 from torchpp._status import ConvergenceWarning
 from torchpp._watch import Watchers, run_to_end
@@ -67,7 +68,12 @@ def solve(
 
     run, solution = run_to_end(problem, begin, start, watchers, method_given=method is not None)
     _warn(run, solution)
-    return attach_gradients(problem, anchor, run, solution)
+    # On a problem that is split over ranks, only the first has opened its log.
+    if not isinstance(log := watchers.writer, TrainingLog) or solution.log_dir is None:
+        return attach_gradients(problem, anchor, run, solution, None)
+    solution = attach_gradients(problem, anchor, run, solution, log.residual_listener())
+    log.end_pass(run.report(), solution)
+    return solution
 
 
 def iterate(

@@ -1,5 +1,6 @@
 """Implicit gradients. A solve keeps no graph; one autograd node joins its answer to the problem's data."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any
@@ -14,7 +15,13 @@ from torchpp._problems.inputs import tensors_in
 from torchpp._problems.task import Problem, Task
 
 
-def attach_gradients(problem: Problem, anchor: object, run: Run, solution: Solution) -> Solution:
+def attach_gradients(
+    problem: Problem,
+    anchor: object,
+    run: Run,
+    solution: Solution,
+    on_residual: Callable[[Tensor], None] | None,
+) -> Solution:
     """`solution` with its multipliers. If anything requires grad, so do they, the point and the value.
 
     `anchor` is the user's own.
@@ -33,6 +40,7 @@ def attach_gradients(problem: Problem, anchor: object, run: Run, solution: Solut
             pullback = problem._pullback(task, solved, anchor)
         solution = replace(solution, operator_calls=solution.operator_calls + task.calls.count - calls)
         if pullback is not None:
+            pullback.on_residual = on_residual
             solution, flat = _joined(pullback, task, solution, flat)
     with without_autocast(solution.point.device), torch.set_grad_enabled(solution.point.requires_grad):
         multipliers = task.name_multipliers(flat, solution.point, solution.v)

@@ -9,7 +9,9 @@ from torch import Tensor, nn
 from torchpp._api import solve
 from torchpp._driver.records import Solution
 from torchpp._layer_starts import LastBatch, choose_start, remember
+from torchpp._monitors.training import TrainingLog
 from torchpp._problems.task import Problem
+from torchpp._watch import check_log_target
 
 # A checkpoint belongs to one problem, and a layer solves a new one with each call.
 _NOT_PASSED_ON = ("problem", "start", "checkpoint")
@@ -27,7 +29,8 @@ class EquilibriumLayer(nn.Module):
         build: `build(model, context)` returns the problem. It must reach parameters through its first
             argument, so that a copy of the layer uses its own. By default the problem is `model(context)`.
         warm_start: Start each element from the last call's solution for the nearest context.
-        **options: Keywords for `solve`, such as `select`, `method` and `tol`.
+        **options: Keywords for `solve`, such as `select`, `method` and `tol`. With `log_dir` or `writer`
+            each forward pass adds one point to one TensorBoard run.
     """
 
     __module__ = "torchpp"
@@ -60,6 +63,18 @@ class EquilibriumLayer(nn.Module):
         self.model, self._build, self._warm_start, self._options = model, build, warm_start, options
         # Not a buffer: its shape follows the batch, and it changes only the cost.
         self._memory: LastBatch | None = None
+        self._take_over_logging()
+
+    def _take_over_logging(self) -> None:
+        log_dir, writer = self._options.pop("log_dir", None), self._options.get("writer")
+        if not isinstance(writer, TrainingLog):
+            check_log_target(log_dir, writer)
+            if (target := log_dir if writer is None else writer) is not None:
+                self._options["writer"] = TrainingLog(target)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._take_over_logging()  # Release 0.1.0 pickled `log_dir` among the options.
 
     def forward(self, context: Tensor, anchor: object = None) -> Tensor:
         """The solutions' points, `(..., d)`."""
@@ -82,4 +97,7 @@ class EquilibriumLayer(nn.Module):
         return solution
 
     def extra_repr(self) -> str:
-        return ", ".join(f"{name}={value!r}" for name, value in self._options.items())
+        options = dict(self._options)
+        if (log := options.pop("writer", None)) is not None:
+            options["log_dir"] = log.root
+        return ", ".join(f"{name}={value!r}" for name, value in options.items())

@@ -5,6 +5,7 @@ import sys
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import torch
@@ -14,6 +15,7 @@ from torchpp._driver.records import Report, Solution
 from torchpp._driver.run import Run
 from torchpp._monitors.progress import ProgressBar
 from torchpp._monitors.tensorboard import TensorBoardLog
+from torchpp._monitors.training import TrainingLog
 from torchpp._problems.checksum import checksum
 from torchpp._problems.task import Problem
 from torchpp._ranks import Ranks
@@ -24,28 +26,32 @@ if TYPE_CHECKING:
     from torchpp._saved.checkpoint import Checkpoint
 
 
+def check_log_target(log_dir: object, writer: object) -> None:
+    if log_dir is not None and writer is not None:
+        raise ValueError("Pass log_dir or writer, not both.")
+    if writer is not None and not hasattr(writer, "get_logdir"):
+        kind = type(writer).__name__
+        raise TypeError(f"writer must be a SummaryWriter, not {kind}. For a folder pass log_dir.")
+    if not (log_dir is None or isinstance(log_dir, str | os.PathLike)):
+        raise TypeError(f"log_dir must be the path of a folder, not {type(log_dir).__name__}.")
+
+
 @dataclass(frozen=True, kw_only=True)
 class Watchers:
     """The arguments of `solve` that say who is to see the run."""
 
     log_dir: str | os.PathLike[str] | None
-    writer: "SummaryWriter | None"
+    writer: "SummaryWriter | TrainingLog | None"
+    """A layer passes its own log, which takes one point at the end and sees no checks."""
     checkpoint: str | os.PathLike[str] | None
     progress: bool
     callback: Callable[[Report], object] | None
 
     def __post_init__(self) -> None:
-        if self.log_dir is not None and self.writer is not None:
-            raise ValueError("Pass log_dir or writer, not both.")
-        if self.writer is not None and not hasattr(self.writer, "get_logdir"):
-            kind = type(self.writer).__name__
-            raise TypeError(f"writer must be a SummaryWriter, not {kind}. For a folder pass log_dir.")
-        for name, path, kind in (
-            ("log_dir", self.log_dir, "folder"),
-            ("checkpoint", self.checkpoint, "file"),
-        ):
-            if not (path is None or isinstance(path, str | os.PathLike)):
-                raise TypeError(f"{name} must be the path of a {kind}, not {type(path).__name__}.")
+        if not isinstance(self.writer, TrainingLog):
+            check_log_target(self.log_dir, self.writer)
+        if not (self.checkpoint is None or isinstance(self.checkpoint, str | os.PathLike)):
+            raise TypeError(f"checkpoint must be the path of a file, not {type(self.checkpoint).__name__}.")
         if not (self.callback is None or callable(self.callback)):
             raise TypeError(f"callback must be a function of one report, not {type(self.callback).__name__}.")
 
@@ -66,28 +72,32 @@ def run_to_end(
         run = saver.run
 
     with ExitStack() as stack:
-        log = None
+        folder = None
         callbacks: list[Callable[[Report], object]] = []
         with Ranks.all_or_none(ranks):
             if ranks is None or ranks.rank == 0:
-                log, callbacks = _open_monitors(problem, run, watchers, saver, stack)
+                folder, callbacks = _open_monitors(problem, run, watchers, saver, stack)
         if watchers.callback is not None:
             callbacks.append(watchers.callback)
         for _ in run.checks(watched=bool(callbacks) if ranks is None else ranks.any(bool(callbacks))):
             if (callbacks or ranks is not None) and _ask(callbacks, run.report(), ranks):
                 run.stop()
-    return run, replace(run.solution(), log_dir=None if log is None else log.folder)
+    return run, replace(run.solution(), log_dir=folder)
 
 
 def _open_monitors(
     problem: Problem, run: Run, watchers: Watchers, saver: "Checkpoint | None", stack: ExitStack
-) -> tuple[TensorBoardLog | None, list[Callable[[Report], object]]]:
+) -> tuple[Path | None, list[Callable[[Report], object]]]:
     callbacks: list[Callable[[Report], object]] = []
-    log, target = None, watchers.log_dir if watchers.writer is None else watchers.writer
+    log, folder, target = None, None, watchers.log_dir if watchers.writer is None else watchers.writer
     if target is not None:
         settings = {"problem": problem, **run.settings(), "torchpp": __version__, "torch": torch.__version__}
-        log = TensorBoardLog(target, settings, run.steps, None if saver is None else saver.log)
-        callbacks.append(stack.enter_context(log))
+        if isinstance(target, TrainingLog):
+            folder = target.begin_pass(settings)
+        else:
+            log = TensorBoardLog(target, settings, run.steps, None if saver is None else saver.log)
+            folder = log.folder
+            callbacks.append(stack.enter_context(log))
     if saver is not None:
         if log is not None:
             # A checkpoint that is ahead of the curve would leave a hole in it.
@@ -97,7 +107,7 @@ def _open_monitors(
     if watchers.progress and sys.stderr is not None:
         tol = run.stopping.tol_for(run.task.anchor.dtype)
         callbacks.append(stack.enter_context(ProgressBar(tol, run.stopping.atol)))
-    return log, callbacks
+    return folder, callbacks
 
 
 def _ask(callbacks: list[Callable[[Report], object]], report: Report, ranks: Ranks | None) -> bool:

@@ -47,8 +47,8 @@ def _own_folder(log_dir: Path, token: str | None) -> tuple[Path, str]:
 class _Borrowed:
     """The user's writer. To purge its folder would erase their own curves, so what is there is skipped."""
 
-    def __init__(self, writer: "SummaryWriter", shown: Mapping[str, int]) -> None:
-        self._writer, self._shown = writer, shown
+    def __init__(self, writer: "SummaryWriter", shown: Mapping[str, int], own_tags: bool) -> None:
+        self._writer, self._shown, self._own_tags = writer, shown, own_tags
 
     def add_text(self, tag: str, words: str, step: int) -> None:
         if step > self._shown.get(f"{tag}/text_summary", -1):
@@ -58,18 +58,24 @@ class _Borrowed:
         for tag, number in numbers.items():
             if step > self._shown.get(tag, -1):
                 self._writer.add_scalar(tag, number, step)
-        _next_step[self._writer] = max(step + 1, _next_step.get(self._writer, 0))
+        if not self._own_tags:
+            _next_step[self._writer] = max(step + 1, self.first_free_step())
+
+    def first_free_step(self) -> int:
+        return 0 if self._own_tags else _next_step.get(self._writer, 0)
 
     def flush(self) -> None:
         self._writer.flush()
 
-    close = flush
+    def close(self) -> None:
+        """The writer is the user's to close."""
 
 
 class TensorBoardLog:
     """Writes each report. On leaving, even by an error, all that was written is on disk.
 
     A run that resumes at `step` passes the `bookmark` of its earlier log, to go on with the same curves.
+    `prefix` goes before every tag.
     """
 
     def __init__(
@@ -78,16 +84,17 @@ class TensorBoardLog:
         settings: Mapping[str, object],
         step: int,
         bookmark: Mapping[str, Any] | None,
+        prefix: str = "",
     ) -> None:
         from torchpp._monitors.events import EventFile, last_steps
 
         self._sink: EventFile | _Borrowed
-        self._offset, self._broken, token = 0, False, None
+        self._prefix, self._offset, self._broken, token = prefix, 0, False, None
         if isinstance(target, str | os.PathLike):
             try:
                 self.folder, token = _own_folder(Path(target).expanduser(), (bookmark or {}).get("token"))
                 self._sink = EventFile(self.folder, step)
-                self._sink.add_text("settings", _as_text(settings), step)
+                self._sink.add_text(f"{prefix}settings", _as_text(settings), step)
                 self._sink.flush()
             except OSError as error:
                 raise OSError(f"Cannot write logs to {os.fspath(target)!r}: {error.strerror}.") from None
@@ -96,8 +103,8 @@ class TensorBoardLog:
             if bookmark is not None:
                 target.flush()
                 self._offset, shown = bookmark["offset"], last_steps(self.folder)
-            self._sink = _Borrowed(target, shown)
-            self._sink.add_text("settings", _as_text(settings), self._offset + step)
+            self._sink = _Borrowed(target, shown, own_tags=bool(prefix))
+            self._sink.add_text(f"{prefix}settings", _as_text(settings), self._offset + step)
         # Checkpoints store this, so its keys must stay.
         self.bookmark = {"folder": str(self.folder.absolute()), "token": token, "offset": self._offset}
 
@@ -108,19 +115,27 @@ class TensorBoardLog:
         try:
             self.flush()
         finally:
-            with suppress(OSError):
-                self._sink.close()
+            self.close()
+
+    def close(self) -> None:
+        with suppress(OSError):
+            self._sink.close()
+
+    def first_free_step(self) -> int:
+        """After all that other solves have drawn under the same tags."""
+        return self._sink.first_free_step() if isinstance(self._sink, _Borrowed) else 0
 
     def flush(self) -> None:
         self._attempt(self._sink.flush)
 
     def __call__(self, report: Report) -> None:
-        self._attempt(lambda: self._write(report))
-
-    def _write(self, report: Report) -> None:
-        self._sink.add_numbers(_numbers(report), self._offset + report.step)
+        self.write(report_numbers(report), self._offset + report.step)
         if not isinstance(self._sink, _Borrowed):
-            self._sink.flush()
+            self.flush()
+
+    def write(self, numbers: Mapping[str, float], step: int) -> None:
+        tagged = {self._prefix + tag: number for tag, number in numbers.items()}
+        self._attempt(lambda: self._sink.add_numbers(tagged, step))
 
     def _attempt(self, write: Callable[[], None]) -> None:
         if self._broken:
@@ -139,7 +154,7 @@ def _as_text(settings: Mapping[str, object]) -> str:
     return "\n".join(f"    {name}: {' '.join(str(value).split())}" for name, value in settings.items())
 
 
-def _numbers(report: Report) -> dict[str, float]:
+def report_numbers(report: Report) -> dict[str, float]:
     curves = {
         "certificate/v_norm": norm(report.v).squeeze(-1),
         "certificate/epsilon": report.epsilon,

@@ -2,11 +2,12 @@
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from torchpp._batch import norm
 from torchpp._status import ConvergenceWarning
 
 
@@ -28,6 +29,12 @@ class Pullback(ABC):
 
     inputs: Sequence[Tensor]
     """Tensors with a graph, through which the solution depends on all that requires grad."""
+    on_residual: Callable[[Tensor], None] | None = None
+    """Is told how well each element's linear system was solved: the residual over the right side."""
+
+    def _report_residual(self, residual: Callable[[], Tensor], right: Tensor) -> None:
+        if self.on_residual is not None:
+            self.on_residual((norm(residual()) / norm(right)).where(right.any(-1, keepdim=True), 0.0))
 
     @abstractmethod
     def __call__(self, point: Tensor, value: Tensor) -> Sequence[Tensor | None]:

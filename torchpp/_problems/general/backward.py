@@ -161,6 +161,7 @@ class _FixedPoint(Pullback):
         warn_where(point.new_full((1,), self._mixes_batch, dtype=torch.bool), MIXES_BATCH)
         try:
             across, along = self._adjoint.split(point)
+            self._report_residual(lambda: point - along - across + self._tape.transposed_times(across), point)
             self._check_curvature(across, point)
             if self._back is None:
                 if self._has_anchor:

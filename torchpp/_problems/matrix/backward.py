@@ -34,6 +34,7 @@ class SmoothPullback(ZeroSumPullback):
         error = system.solve(system.residual(right, du), 1e-1)
         failed = ~(norm(z * error) <= 1e-5 * norm(z * du)) & right.isfinite().all(-1, keepdim=True)
         warn_where(failed, "its linear system could not be solved. Raise the temperature")
+        self._report_residual(lambda: z * system.residual(right, du), z * right)
         adjoint = flip * z * du
         temperature = -dot(adjoint, z.log().where(z > 0, 0.0))
         return Parts(-adjoint, torch.zeros_like(z), temperature=temperature)
