@@ -32,7 +32,8 @@ PUBLIC = {
     ".sets": "Affine Ball Box CappedSimplex ConvexSet HalfSpace Intersection L1Ball NonNegative "
     "PSDCone Polyhedron Product SecondOrderCone Simplex Spectraplex Sublevel",
     ".terms": "Entropy GroupNorm L1Norm ProximalTerm Resolvent Scaled SeparableSum Shifted SquaredNorm",
-    ".operators": "Affine ConvexGradient Gradient MonotoneConv2d MonotoneLinear MonotoneNetwork Operator",
+    ".operators": "Affine ConvexGradient Gradient MonotoneConv2d MonotoneLinear MonotoneNetwork "
+    "Monotonized Operator",
     ".openspiel": "from_game to_policy",
     ".distributed": "solve_batch split_rows split_sum",
 }

@@ -8,6 +8,7 @@ from torchpp.operators._gradient import Gradient
 from torchpp.operators._monotone_conv import MonotoneConv2d
 from torchpp.operators._monotone_linear import MonotoneLinear
 from torchpp.operators._monotone_network import MonotoneNetwork
+from torchpp.operators._monotonized import Monotonized
 
 __all__ = [
     "Affine",
@@ -16,6 +17,7 @@ __all__ = [
     "MonotoneConv2d",
     "MonotoneLinear",
     "MonotoneNetwork",
+    "Monotonized",
     "Operator",
 ]
 publish(__name__)

@@ -6,7 +6,7 @@ from numbers import Real
 import torch
 from torch import Tensor
 
-from torchpp.operators._base import Operator
+from torchpp.operators._base import Operator, modulus_of
 from torchpp.sets._checks import broadcast
 from torchpp.sets._storage import Values
 
@@ -32,6 +32,9 @@ class ShapedLearned(Operator):
     def given(self, context: Values) -> Operator:
         """This map with `context` fixed: one problem for each context. The weights are shared."""
         return _ShapedGiven(self, context)
+
+    def _modulus(self) -> float:
+        return self.modulus
 
     def _batch_of(self, z: Tensor, context: Tensor | None) -> torch.Size:
         """The common batch shape of the inputs, which are checked."""
@@ -74,3 +77,6 @@ class _ShapedGiven(Operator):
     def forward(self, z: Tensor) -> Tensor:
         self._check_point(z)
         return self.operator(z, self._read("context", z))
+
+    def _modulus(self) -> float | Tensor:
+        return modulus_of(self.operator)

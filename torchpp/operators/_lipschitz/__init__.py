@@ -1,0 +1,1 @@
+"""A true Lipschitz bound of a user's network, found by following each operation as it runs."""
