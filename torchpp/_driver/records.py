@@ -8,6 +8,8 @@ from typing import Any, TypeAlias, cast
 import torch
 from torch import Tensor
 
+from torchpp._driver.summary import describe
+
 MaybeNone: TypeAlias = Any
 """None for other kinds of problem. Users know their kind, so a type checker should not make them test."""
 
@@ -64,6 +66,10 @@ class Solution:
     def __post_init__(self) -> None:
         if self.error_bound is None:
             object.__setattr__(self, "error_bound", torch.full_like(self.distance_bound, torch.inf))
+
+    def __str__(self) -> str:
+        # Under a transform the tensors are wrappers, whose values cannot be read.
+        return repr(self) if torch._C._functorch.is_functorch_wrapped_tensor(self.point) else describe(self)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a plain dict that `torch.load` reads with `weights_only=True`, whole or not at all."""
