@@ -12,14 +12,14 @@ import torchpp
 
 PACKAGE = Path(torchpp.__file__).parent
 LAYERS = [
-    "_batch _deadline _linalg _pickles _status _ranks",
+    "_batch _deadline _linalg _opaque _pickles _status _ranks _unreadable",
     "_complementarity",
     "sets terms",
     "operators",
     "_problems",
     "methods",
     "_driver",
-    "_gradients _files _monitors _saved _watch",
+    "_gradients _higher_derivatives _files _monitors _saved _transforms _watch",
     "_api _load _layer _layer_starts distributed openspiel",
     "_cli __init__ __main__",
 ]

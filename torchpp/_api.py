@@ -1,8 +1,10 @@
 """`solve` and `iterate`: the driver, joined to the monitors."""
 
 import os
+import sys
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
 from torchpp._driver.records import Report, Solution
@@ -10,8 +12,11 @@ from torchpp._driver.run import Run
 from torchpp._driver.stopping import Stopping
 from torchpp._gradients import attach_gradients
 from torchpp._monitors.training import TrainingLog
+from torchpp._opaque import opaque
 from torchpp._problems.task import Problem
 from torchpp._status import ConvergenceWarning
+from torchpp._transforms.capture import is_transformed
+from torchpp._transforms.solving import solve_transformed
 from torchpp._watch import Watchers, run_to_end
 from torchpp.methods._base import Method
 
@@ -19,6 +24,7 @@ if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
 
 
+@opaque
 def solve(
     problem: Problem,
     anchor: object = None,
@@ -63,17 +69,21 @@ def solve(
     )
     stopping = Stopping(select=select, tol=tol, atol=atol, max_steps=max_steps, max_seconds=max_seconds)
 
-    def begin(start: object) -> Run:
-        return Run(problem, anchor, start, method, stopping)
+    def finish(problem: Problem, anchor: object, start: object, order: int) -> Solution:
+        begin = partial(Run, problem, anchor, method=method, stopping=stopping)
+        run, solution = run_to_end(problem, begin, start, watchers, method_given=method is not None)
+        _warn(run, solution)
+        # On a problem that is split over ranks, only the first has opened its log.
+        if not isinstance(log := watchers.writer, TrainingLog) or solution.log_dir is None:
+            return attach_gradients(problem, anchor, run, solution, None, order)
+        solution = attach_gradients(problem, anchor, run, solution, log.residual_listener(), order)
+        log.end_pass(run.report(), solution)
+        return solution
 
-    run, solution = run_to_end(problem, begin, start, watchers, method_given=method is not None)
-    _warn(run, solution)
-    # On a problem that is split over ranks, only the first has opened its log.
-    if not isinstance(log := watchers.writer, TrainingLog) or solution.log_dir is None:
-        return attach_gradients(problem, anchor, run, solution, None)
-    solution = attach_gradients(problem, anchor, run, solution, log.residual_listener())
-    log.end_pass(run.report(), solution)
-    return solution
+    if not is_transformed():
+        return finish(problem, anchor, start, 2)
+    begin = partial(Run, problem, anchor, method=method, stopping=stopping)
+    return solve_transformed(problem, anchor, start, begin, finish)
 
 
 def iterate(
@@ -107,6 +117,14 @@ def _reports(run: Run) -> Iterator[Report]:
 
 def _warn(run: Run, solution: Solution) -> None:
     if run.notice is not None and run.notice[1:-1] not in solution.message:
-        warnings.warn(run.notice, ConvergenceWarning, stacklevel=3)
+        _warn_caller(run.notice)
     if run.finding is not None or not solution.converged.all():
-        warnings.warn(solution.message, ConvergenceWarning, stacklevel=3)
+        _warn_caller(solution.message)
+
+
+def _warn_caller(message: str) -> None:
+    """At the user's own line, however many frames of ours and of torch's lie between."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("torch", "torchpp"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ConvergenceWarning, stacklevel=level)

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 from torch import Tensor, nn
@@ -10,7 +11,9 @@ from torchpp._api import solve
 from torchpp._driver.records import Solution
 from torchpp._layer_starts import LastBatch, choose_start, remember
 from torchpp._monitors.training import TrainingLog
+from torchpp._opaque import opaque
 from torchpp._problems.task import Problem
+from torchpp._transforms.capture import captured, is_transformed
 from torchpp._watch import check_log_target
 
 # A checkpoint belongs to one problem, and a layer solves a new one with each call.
@@ -76,10 +79,12 @@ class EquilibriumLayer(nn.Module):
         super().__setstate__(state)
         self._take_over_logging()  # Release 0.1.0 pickled `log_dir` among the options.
 
+    @opaque
     def forward(self, context: Tensor, anchor: object = None) -> Tensor:
         """The solutions' points, `(..., d)`."""
         return self.solve(context, anchor).point
 
+    @opaque
     def solve(self, context: Tensor, anchor: object = None) -> Solution:
         """The whole `Solution`, with its strategies, value and status."""
         if not isinstance(context, Tensor):
@@ -90,9 +95,12 @@ class EquilibriumLayer(nn.Module):
             raise TypeError(
                 f"{source} must return a MatrixGame, a Game or an Inclusion, not {type(problem).__name__}."
             )
-        start = choose_start(problem, anchor, self.model, context, self._memory)
+        # No tensor may outlive a transform, so under one the layer has no memory.
+        ordinary = not is_transformed()
+        with nullcontext() if ordinary else captured():
+            start = choose_start(problem, anchor, self.model, context, self._memory if ordinary else None)
         solution = solve(problem, anchor, start=start, **self._options)
-        if self._warm_start:
+        if self._warm_start and ordinary:
             self._memory = remember(context, solution)
         return solution
 

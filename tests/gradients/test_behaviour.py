@@ -25,12 +25,14 @@ def reciprocal(t, **settings):
     return solve(Inclusion(lambda x: t * x - 1), ZERO, **settings).point[0]
 
 
-def test_a_first_derivative_is_right_and_a_second_raises():
+def test_the_first_and_second_derivatives_are_right_and_a_third_raises():
     t = given(2.0)
     first = gradient(reciprocal(t) + t**3, t, create_graph=True)
     assert first.item() == pytest.approx(12 - 1 / 4)
-    with pytest.raises(RuntimeError, match="first derivatives only"):
-        gradient(first, t)
+    second = gradient(first, t, create_graph=True)
+    assert second.item() == pytest.approx(12 + 1 / 4)
+    with pytest.raises(RuntimeError, match="this is the third time"):
+        gradient(second, t)
 
 
 def test_the_second_derivative_of_a_value_raises():

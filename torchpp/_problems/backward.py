@@ -3,8 +3,10 @@
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchpp._batch import norm
@@ -24,13 +26,42 @@ class Solved(NamedTuple):
     """Those of the certificate."""
 
 
+class Equation(ABC):
+    """An r(y) = 0 that fixes the solution, for derivatives beyond the first. Vectors are `(batch, d)`."""
+
+    recorded: tuple[Tensor, ...]
+    """r at the solution, as a function of the point and of the data. Then the value, if there is one."""
+
+    @abstractmethod
+    def move(self, residual: Tensor) -> Tensor:
+        """Newton's move, −(∂r/∂y)⁻¹·residual."""
+
+    @abstractmethod
+    def transposed_move(self, vector: Tensor) -> Tensor: ...
+
+    def is_regular(self) -> bool:
+        """Whether ∂r/∂y has an inverse."""
+        return True
+
+
 class Pullback(ABC):
     """The transposed derivative of a solution. It holds nothing from the solver's steps."""
 
     inputs: Sequence[Tensor]
     """Tensors with a graph, through which the solution depends on all that requires grad."""
+    first_order_only = (
+        "A solve by InteriorPoint, the default for constraints that are rows,",
+        "For the others pass method=Newton().",
+    )
+    """What to name, and to advise, on refusing a second derivative for want of a regular equation."""
+    second_order_only = False
+    """Whether the equation has a projection whose third derivative autograd would get wrong."""
     on_residual: Callable[[Tensor], None] | None = None
     """Is told how well each element's linear system was solved: the residual over the right side."""
+
+    def equation_at(self, point: Tensor) -> Equation | None:
+        """Calls the user's functions at the solution `point`, which has its graph."""
+        return None
 
     def _report_residual(self, residual: Callable[[], Tensor], right: Tensor) -> None:
         if self.on_residual is not None:
@@ -52,6 +83,11 @@ class Refusal(Pullback):
 
     def __call__(self, point: Tensor, value: Tensor) -> Sequence[Tensor | None]:
         raise RuntimeError(self._reason)
+
+
+def without_autocast(device: torch.device) -> AbstractContextManager[object]:
+    kind = device.type
+    return torch.autocast(kind, enabled=False) if torch.amp.is_autocast_available(kind) else nullcontext()
 
 
 def warn_where(mask: Tensor, problem: str) -> None:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchpp._problems.inputs import as_real_tensor, require_finite
+from torchpp._unreadable import is_unreadable
 
 
 def read_payoffs(payoffs: Any) -> Tensor:
@@ -56,5 +57,5 @@ def check_payoffs(payoffs: Tensor) -> None:
             cell, value = payoffs.indices()[:, entry].tolist(), payoffs.values()[entry].item()
             raise ValueError(f"payoffs{cell} is {value}: every entry must be finite.")
     # A sum is the quickest pass, and makes no copy.
-    elif not (payoffs.is_meta or payoffs.detach().sum(-1).isfinite().all()):
+    elif not (is_unreadable(payoffs) or payoffs.detach().sum(-1).isfinite().all()):
         require_finite(payoffs, "payoffs")

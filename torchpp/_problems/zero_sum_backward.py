@@ -111,6 +111,8 @@ class ZeroSumPullback(Pullback):
 
 
 class TreePullback(ZeroSumPullback):
+    first_order_only = "The value of a TreeGame", "Take differences of its gradients."
+
     def _through_point(self, point: Tensor, value: Tensor) -> Parts:
         if point.any():
             raise RuntimeError(

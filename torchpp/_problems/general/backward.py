@@ -6,18 +6,19 @@ solution has x₀ − y = Mᵀξ.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchpp._batch import dot, norm, smallest
-from torchpp._problems.backward import Pullback, Refusal, Solved, warn_of_unused_anchor, warn_where
+from torchpp._problems.backward import Equation, Pullback, Refusal, Solved, warn_of_unused_anchor, warn_where
 from torchpp._problems.general.accuracy import ALWAYS_DENSE, error_limit
 from torchpp._problems.general.adjoint import Adjoint
+from torchpp._problems.general.equation import FixedPointEquation
 from torchpp._problems.general.linearisation import NewtonMatrix, middle
 from torchpp._problems.general.scaled_adjoint import ScaledAdjoint
 from torchpp._problems.general.stiffness import RowSizes, filled
@@ -25,6 +26,7 @@ from torchpp._problems.general.task import InclusionTask
 from torchpp.operators._autograd import _record, graph_behind
 from torchpp.operators._jacobians import OperatorJacobian, ResolventJacobian, uneven_pattern
 from torchpp.operators._tape import MIXES_BATCH, CallCounter, NotDifferentiableError, Tape
+from torchpp.sets._row_set import RowSet
 
 _OPAQUE = (
     "The solution cannot be differentiated, because autograd cannot follow {}. "
@@ -48,13 +50,16 @@ def inclusion_pullback(task: InclusionTask, answer: Solved, anchor: Tensor | Non
     opaque: list[str] = []
     arguments: list[Tensor] = []
 
-    def step(point: Tensor, _: bool = True) -> Tensor:
+    def step(point: Tensor, watched: bool = True) -> Tensor:
+        watched = watched and point.requires_grad
         force = task.operator(point.to(dtype))
-        if point.requires_grad and not _reaches(force, point) and bool((estimate.slope > 0).any()):
+        if watched and not _reaches(force, point) and bool((estimate.slope > 0).any()):
             opaque.append("F")
-        arguments.append(point - gamma * (force - v).to(gamma.dtype))
-        result = task.resolvent(arguments[-1], gamma)
-        if point.requires_grad and not _reaches(result, point):
+        shifted = point - gamma * (force - v).to(gamma.dtype)
+        result = task.resolvent(shifted, gamma)
+        if watched:
+            arguments.append(shifted)
+        if watched and not _reaches(result, point):
             opaque.append("B's resolvent")
         return result
 
@@ -89,7 +94,11 @@ def inclusion_pullback(task: InclusionTask, answer: Solved, anchor: Tensor | Non
         resolvent = ResolventJacobian(task, arguments[-1].detach(), gamma, uneven_pattern(y))
         adjoint = ScaledAdjoint(tape, force, NewtonMatrix(resolvent, gamma, cutoff * stiffness, stiffness))
     back = task.anchor - y if nearest else None
-    return _FixedPoint(tape, adjoint, stepped, anchor, back, miss, task.calls.mixes_batch)
+    pullback = _FixedPoint(
+        partial(step, watched=False), tape, adjoint, stepped, anchor, back, miss, task.calls.mixes_batch
+    )
+    pullback.second_order_only = task.B is not None and any(isinstance(s, RowSet) for s in task.B.modules())
+    return pullback
 
 
 def _uneven_stiffness(task: InclusionTask, force: Tape, slope: Tensor) -> Tensor | None:
@@ -125,8 +134,11 @@ class _Selection(NamedTuple):
 
 
 class _FixedPoint(Pullback):
+    first_order_only = "A solution that is one of many", "For the others make F strongly monotone."
+
     def __init__(
         self,
+        step: Callable[[Tensor], Tensor],
         tape: Tape,
         adjoint: Adjoint,
         stepped: Tensor,
@@ -139,10 +151,22 @@ class _FixedPoint(Pullback):
 
         `error` is the length of the step that v would make.
         """
+        self._step = step
         self._tape, self._adjoint, self._back, self._error = tape, adjoint, back, error
         self._has_anchor, self._mixes_batch = anchor is not None, mixes_batch
         self._selecting = [] if back is None else self._inputs_of_selection(stepped)
         self.inputs = [stepped, *self._selecting, *([] if anchor is None else [anchor])]
+
+    def equation_at(self, point: Tensor) -> Equation:
+        return FixedPointEquation(self._step, self._tape, self._adjoint, lambda g: self._split(g)[0], point)
+
+    def _split(self, g: Tensor) -> tuple[Tensor, Tensor]:
+        """The parts of g across and along the set of solutions."""
+        warn_where(g.new_full((1,), self._mixes_batch, dtype=torch.bool), MIXES_BATCH)
+        across, along = self._adjoint.split(g)
+        self._report_residual(lambda: g - along - across + self._tape.transposed_times(across), g)
+        self._check_curvature(across, g)
+        return across, along
 
     def _inputs_of_selection(self, stepped: Tensor) -> list[Tensor]:
         """The inputs that take the gradient through the change of N.
@@ -158,11 +182,8 @@ class _FixedPoint(Pullback):
 
     def __call__(self, point: Tensor, value: Tensor) -> Sequence[Tensor | None]:
         selecting: Sequence[Tensor | None] = [None] * len(self._selecting)
-        warn_where(point.new_full((1,), self._mixes_batch, dtype=torch.bool), MIXES_BATCH)
         try:
-            across, along = self._adjoint.split(point)
-            self._report_residual(lambda: point - along - across + self._tape.transposed_times(across), point)
-            self._check_curvature(across, point)
+            across, along = self._split(point)
             if self._back is None:
                 if self._has_anchor:
                     warn_of_unused_anchor(along)

@@ -1,7 +1,7 @@
 """Two-player zero-sum games given by a matrix."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -100,7 +100,16 @@ class _ZeroSumGame(Problem):
             return NashPullback(task, z, payoffs, x0, answer.select)
         t = t if isinstance(t, Tensor) else task.temperature.reshape(task.batch_shape)
         t = t.to(task.temperature).expand(task.batch_shape).reshape(-1, 1)
-        return SmoothPullback(task, z, payoffs, x0, t)
+        return SmoothPullback(task, z, payoffs, x0, t, self._traced_operator(task))
+
+    def _traced_operator(self, task: MatrixTask) -> Callable[[Tensor], Tensor] | None:
+        """F on the flat batch, for second derivatives."""
+
+        def operator(z: Tensor) -> Tensor:
+            task.calls.count += 1
+            return self(z.to(task.anchor.dtype))
+
+        return operator
 
 
 def _pad_strategies(start: object, n: int, m: int) -> object:
@@ -177,6 +186,11 @@ class MatrixGame(_ZeroSumGame):
         return (
             StoredPayoffs(self.payoffs, task.sign, task.batch_shape) if self.payoffs.requires_grad else None
         )
+
+    def _traced_operator(self, task: MatrixTask) -> Callable[[Tensor], Tensor] | None:
+        if self.payoffs.is_sparse:
+            return None
+        return lambda z: self(task.unflatten(z).to(self.payoffs.dtype)).reshape(z.shape)
 
     def _checksum(self) -> int:
         return int(checksum(self.payoffs))

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchpp._problems.inputs import as_real_tensor
+from torchpp._unreadable import is_unreadable
 
 
 def read_temperature(temperature: object) -> Tensor | float | None:
@@ -26,7 +27,7 @@ def check_temperature(temperature: Tensor | float | None, like: Tensor) -> Tenso
     if temperature is None:
         return None
     t = torch.as_tensor(temperature, dtype=like.dtype, device=like.device).detach().clone()
-    if not t.is_meta and not (good := (t > 0) & t.isfinite()).all():
+    if not is_unreadable(t) and not (good := (t > 0) & t.isfinite()).all():
         raise ValueError(
             f"temperature must be positive and finite, not {t[~good].flatten()[0].item():g}. "
             "For a Nash equilibrium leave it out."

@@ -1,0 +1,110 @@
+"""Turn a problem under vmap into one problem with a larger batch."""
+
+import copy
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves
+
+from torchpp._problems.general.game import Game
+from torchpp._problems.general.inclusion import Inclusion
+from torchpp._problems.matrix.game import MatrixGame
+from torchpp._problems.task import Problem, Task
+from torchpp._transforms.capture import Substitution
+from torchpp.operators._base import Operator
+
+Module = TypeVar("Module", bound=nn.Module)
+
+
+def altered(module: Module, **attributes: object) -> Module:
+    """A shallow copy with these attributes."""
+    twin = copy.copy(module)
+    for name in ("_modules", "_parameters", "_buffers"):
+        vars(twin)[name] = dict(vars(twin)[name])
+    for name, value in attributes.items():
+        delattr(twin, name)
+        setattr(twin, name, value)
+    return twin
+
+
+def refusal(what: str) -> RuntimeError:
+    return RuntimeError(
+        f"torchpp.solve cannot be vmapped over {what}. Give the problem a batch dimension instead."
+    )
+
+
+class Mapped:
+    """`tensors` has, by id, each mapped tensor with the vmap's dimension in front. `sample` has none."""
+
+    def __init__(self, tensors: Mapping[int, Tensor], sample: Task) -> None:
+        self.tensors, self._sample = tensors, sample
+        self.batch = (len(next(iter(tensors.values()))), *sample.batch_shape)
+
+    def problem(self, problem: Problem) -> Problem:
+        """For a problem whose operator uses some of the tensors."""
+        if isinstance(problem, Inclusion) and problem.F is not None:
+            return altered(problem, F=_MappedFunction(problem.F, self))
+        if isinstance(problem, Game) and not problem.players.has_modules:
+            goals = (altered(goal, function=_MappedFunction(goal.function, self)) for goal in problem.losses)
+            return altered(problem, losses=nn.ModuleList(goals))
+        if isinstance(problem, MatrixGame):
+            payoffs, temperature = self._aligned(problem.payoffs, 2), self._aligned(problem.temperature, 0)
+            return altered(problem, payoffs=payoffs, temperature=temperature)
+        raise refusal(
+            "a game with a module as a player" if isinstance(problem, Game) else "this kind of game"
+        )
+
+    def point(self, point: object, name: str, rank: int) -> object:
+        """An anchor or a start. As one tensor it has `rank` dimensions after its batch."""
+        if isinstance(point, Tensor):
+            return self._aligned(point, rank)
+        if self._sample.batch_shape and any(id(each) in self.tensors for each in tree_leaves(point)):
+            raise refusal(f"an {name} in several parts, if the problem has a batch of its own")
+        return torch.utils._pytree.tree_map(lambda each: self.tensors.get(id(each), each), point)
+
+    def batched_start(self) -> Tensor:
+        """Tells the batch to a problem whose functions do not."""
+        task = self._sample
+        return task.unflatten(task.anchor if task.start is None else task.start).expand(*self.batch, -1)
+
+    def _aligned(self, value: Any, rank: int) -> Any:
+        if (tensor := self.tensors.get(id(value))) is None:
+            return value
+        missing = len(self.batch) + rank - tensor.ndim
+        return tensor[(slice(None), *[None] * missing)]
+
+
+class _MappedFunction(Operator):
+    def __init__(self, function: Any, mapped: Mapped) -> None:
+        super().__init__()
+        self.function, self._tensors = function, mapped.tensors
+        self.dimension = getattr(function, "dimension", None) if isinstance(function, Operator) else None
+        self._add_batch("vmap", mapped.batch)
+
+    def forward(self, *arguments: Any) -> Any:
+        def one(arguments: tuple[Any, ...], tensors: list[Tensor]) -> Any:
+            with Substitution(dict(zip(self._tensors, tensors, strict=True))):
+                return self.function(*arguments)
+
+        try:
+            return torch.vmap(one)(arguments, list(self._tensors.values()))
+        except RuntimeError as error:
+            error.add_note(
+                "Under vmap the problem's functions are vmapped too, so they may not branch on their data or "
+                "call autograd, as Gradient does. Give the problem a batch dimension instead."
+            )
+            raise
+
+
+def with_substitution(
+    function: Callable[..., Tensor], stand_ins: Mapping[int, Tensor]
+) -> Callable[..., Tensor]:
+    """For a function that the backward pass calls, where no substitution is in force."""
+
+    def call(*arguments: Tensor) -> Tensor:
+        with Substitution(stand_ins):
+            return function(*arguments)
+
+    return call
