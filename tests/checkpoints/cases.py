@@ -9,6 +9,7 @@ import torchpp
 from tests.checkpoints.released import POKER
 from torchpp import Game, Inclusion, MatrixGame, methods, sets
 from torchpp._saved import checkpoint
+from torchpp.operators import Affine
 
 
 def payoffs(*shape, seed=0):
@@ -49,6 +50,13 @@ def _logarithm():
     return Inclusion(lambda z: 0.02 * z.log() - gains, sets.Simplex(3)), {"anchor": gains}
 
 
+def _transport():
+    rows = torch.tensor([[1, 1, 0, 0], [0, 0, 1, 1], [1, 0, 1, 0]], dtype=torch.float64).to_sparse()
+    plans = sets.Polyhedron(A_eq=rows, b_eq=[1, 2, 1.5], lower=0)
+    costs = torch.tensor([[1, 2, 3, 4], [1, 2, 3, 5]], dtype=torch.float64)
+    return Inclusion(Affine(torch.zeros(4, 4, dtype=torch.float64), costs), plans), {"anchor": payoffs(2, 4)}
+
+
 CASES = {
     "primal-dual": lambda: _game(20, 24, method=methods.PrimalDual()),
     "primal-dual, batch": lambda: _game(3, 8, 9, method=methods.PrimalDual(), select="any"),
@@ -77,6 +85,10 @@ CASES = {
     "newton, logarithm": _logarithm,
     "smooth": lambda: _game(2, 12, 9, temperature=0.01),
     "maximum entropy": lambda: _game(12, 9, select="max_entropy"),
+    "rows, batch": _transport,
+    "rows, curved": lambda: _with(
+        (Inclusion(network(5)[0].F, sets.Sublevel(lambda z: z.pow(4).sum(-1) - 1)), {}), anchor=payoffs(5)
+    ),
     "tree": lambda: (torchpp.load(io.StringIO(POKER)), {}),
     "tree, primal-dual": lambda: (torchpp.load(io.StringIO(POKER)), {"method": methods.PrimalDual()}),
 }

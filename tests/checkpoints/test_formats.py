@@ -36,7 +36,7 @@ def test_a_version_1_checkpoint_resumes(tmp_path, name):
     path = shutil.copy(STORED / f"{name}.checkpoint", tmp_path)
     stored, reports = torch.load(path, weights_only=True), []
     restart = pytest.warns(RuntimeWarning, match="restarts from its best point")
-    with restart if stored["solve"]["method"] == "Newton" else nullcontext():
+    with restart if name != "game" else nullcontext():
         solution = solve(problem, **options, checkpoint=path, callback=reports.append)
     assert (stored["version"], stored["solution"]["steps"], reports[0].step) == (1, step, step)
     assert solution.converged

@@ -17,7 +17,7 @@ from tests.checkpoints.released import SOLVES, behaviour, modules
 from torchpp import ConvergenceWarning, Solution, Status, methods, solve
 
 STORED = Path(__file__).parent / "release-0.1.0"
-CHANGED = {"newton"}
+CHANGED = {"newton", "interior-point-tree"}
 """The solves whose algorithm is no longer the release's."""
 
 

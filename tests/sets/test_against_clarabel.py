@@ -101,6 +101,7 @@ def conic_resolvent(model, parameters, z, step):
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_threads = False, 1
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-12
+    settings.max_step_fraction = 0.8  # Off its central path, the point has half the digits of the gap.
     quadratic = sparse.csc_matrix(np.diag(np.r_[np.ones(n), spare]))
     cost, rows = step * linear[0] - np.r_[z, spare], sparse.csc_matrix(-linear[1:])
     return clarabel.DefaultSolver(quadratic, cost, rows, constant[1:], cones, settings).solve().x[:n]

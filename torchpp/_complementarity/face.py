@@ -10,6 +10,8 @@ from torchpp._complementarity.program import EPS, Model, Program
 from torchpp._complementarity.scaling import Regulariser
 from torchpp._deadline import check_deadline
 
+SHARP = 30
+"""An error within this many times the program's tolerance is as good as it gets."""
 _MOST_REFINEMENTS, _SLOW = 12, 0.7
 _FLOOR = 1e-2
 """A row whose terms all vanish at the solution is judged by this share of their natural size."""
@@ -76,6 +78,20 @@ class FactoredFace:
     def null_part(self, w: Tensor, transposed: bool = False) -> Tensor:
         """Nearly the projection on M's null space, in the metric of `damping`."""
         return self.step(self.damping * w, transposed)
+
+
+class Optimum(NamedTuple):
+    w: Tensor
+    side: Tensor
+    """−1 or 1 for an unknown that rests on its lower or upper bound, and else 0."""
+    tangent: Tensor
+    symmetric: Tensor
+    """With `tangent`, the proof in `nearest.py`: the weights on the columns of M + Mᵀ."""
+    units: Tensor
+    error: Tensor
+    """The largest entry of the residual, as a share of its terms."""
+    selected: Tensor
+    """Whether it is the solution that was asked for."""
 
 
 class OnFace(NamedTuple):

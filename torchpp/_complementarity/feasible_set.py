@@ -56,9 +56,12 @@ class FeasibleSet:
         return torch.nn.functional.pad(self.equal, (0, self.curved_rows))
 
     def box(self) -> tuple[Tensor, Tensor]:
-        """The bounds on (z, λ). A row with no limit has its multiplier fixed at 0."""
-        batch = max(len(self.lower), len(self.upper), len(self.limits))
-        absent = torch.nn.functional.pad(self.limits.isinf(), (0, self.curved_rows))
+        """The bounds on (z, λ). A row that no point within the bounds can change or break has λ = 0."""
+        fixed = self.lower >= self.upper
+        excess = self.matrix.times(self.lower.where(fixed, 0.0)) - self.limits
+        constant = self.matrix.map(torch.abs).times((~fixed).to(excess.dtype)) == 0
+        absent = self.limits.isinf() | (constant & (excess.abs().where(self.equal, excess) <= 0))
+        absent, batch = torch.nn.functional.pad(absent, (0, self.curved_rows)), len(absent)
         least = self.lower.new_zeros(absent.shape).masked_fill(self.all_equal(), -torch.inf)
         most = torch.full_like(least, torch.inf).masked_fill(absent, 0)
         lower, upper = (

@@ -6,31 +6,24 @@ import torch
 from torch import Tensor
 
 from torchpp._batch import length, pick
-from torchpp._complementarity.face import FactoredFace, OnFace, backward_error, row_sizes, solve_on_face
+from torchpp._complementarity.face import (
+    SHARP,
+    FactoredFace,
+    OnFace,
+    Optimum,
+    backward_error,
+    row_sizes,
+    solve_on_face,
+)
 from torchpp._complementarity.nearest import anchor_offset, cut_distance
 from torchpp._complementarity.program import Model, Program
 from torchpp._complementarity.scaling import Regulariser
 
 CLOSE = 1e-9
 """A backward error that is worth following up."""
-SHARP = 30
-"""An error within this many times the program's tolerance is as good as it gets."""
 _PROMISING = 1e-2
 """From this error on, it pays to linearise Φ at the new point and try again."""
 _MOST_LINEARISATIONS, _MOST_CHORD_STEPS = 4, 8
-
-
-class Optimum(NamedTuple):
-    w: Tensor
-    side: Tensor
-    """−1 or 1 for an unknown that rests on its lower or upper bound, and else 0."""
-    tangent: Tensor
-    """See `nearest.py`."""
-    units: Tensor
-    error: Tensor
-    """The largest entry of the residual, as a share of its terms."""
-    selected: Tensor
-    """Whether it is the solution that was asked for."""
 
 
 class FaceGuess(NamedTuple):
@@ -55,14 +48,8 @@ def finish(
             answer = _complete(program, model, face, found, called, nearest)
         else:
             error = found.error.where((weight == 0) & program.affine, torch.inf)
-            answer = Optimum(
-                found.w,
-                found.side,
-                torch.zeros_like(units),
-                units,
-                error,
-                torch.full_like(weight, not nearest).bool(),
-            )
+            none, selected = torch.zeros_like(units), torch.full_like(weight, not nearest, dtype=torch.bool)
+            answer = Optimum(found.w, found.side, none, none, units, error, selected)
         if program.affine:
             return answer, found.error <= sharp, face
         again = (
@@ -97,18 +84,18 @@ def _complete(
         w = face.refine(w, model.offset, row_sizes(model, w, units))[0]
         tangent = ((found.w - w) / weight).nan_to_num_(0.0, 0.0, 0.0)
     w, error, model = _converge(program, model, face, w, called, usable)
-    selected = torch.full_like(usable, not nearest)
+    none = torch.zeros_like(w)
+    answer = Optimum(w, side, none, none, units, error, torch.full_like(usable, not nearest))
     if not nearest or not (error <= close).any():
-        return Optimum(w, side, torch.zeros_like(w), units, error, selected)
+        return answer
     tangent = face.solve(back := anchor_offset(program, w), guess=tangent)[0]
     if on_path and program.precision > 1e-10:
         # Rounding in F, over τ, has moved the point along the solutions.
         w = w + weight * face.step(back - model.kkt.times(tangent))
         w, error, model = _converge(program, model, face, w, called, usable, most=0)
         tangent = face.solve(anchor_offset(program, w), guess=tangent)[0]
-    return Optimum(
-        w, side, tangent, units, error, cut_distance(program, model, w, side, tangent, units).isfinite()
-    )
+    answer = answer._replace(w=w, tangent=tangent, error=error)
+    return answer._replace(selected=cut_distance(program, model, answer).isfinite())
 
 
 def _converge(

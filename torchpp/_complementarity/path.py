@@ -42,6 +42,10 @@ class Move(NamedTuple):
     """The number of bounds for which that is in doubt."""
     residual: Tensor
     """Before the step, as a share of its natural size."""
+    reach: Tensor
+    """The length at which a slack or a force would vanish."""
+    rates: Tensor
+    """Of the slacks, in a full Newton step with no centring."""
 
 
 def step(
@@ -64,6 +68,7 @@ def step(
     # Tapia's indicator: on the way to a solution, either a slack or its force falls to nothing.
     side, spread = sum_at(index, (rates < -0.5) * sign, size).sign_().neg_(), (rates + 0.5).abs_()
     unclear = (spread < 0.4).sum(-1, keepdim=True)
+    pure_rates = rates
     target, shrink = rates, torch.zeros_like(residual)
     if len(index):
         target, shrink = _target(slacks * forces, rates, largest(spread), least_centring)
@@ -91,7 +96,7 @@ def step(
     if len(index):
         steepest = rates.minimum(force_rates).amin(-1, keepdim=True).clamp_(max=-0.5)
         length = shrink.clamp_(1e-4, 0.02).sub_(1).div_(steepest).clamp_(max=1)
-    reliable = reliable & (length > 0)
+    reliable, reach = reliable & (length > 0), length
     if program.affine:
         moved = w.addcmul(length, direction).clamp_(program.lower, program.upper)
         called = moved[:, : program.n]
@@ -114,6 +119,8 @@ def step(
         side,
         unclear,
         residual,
+        reach,
+        pure_rates,
     )
 
 

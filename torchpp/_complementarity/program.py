@@ -62,10 +62,17 @@ class Pairs(NamedTuple):
 
 
 class Program:
-    def __init__(self, feasible: FeasibleSet, force: AffineForce | GeneralForce, anchor: Tensor) -> None:
+    def __init__(
+        self,
+        feasible: FeasibleSet,
+        force: AffineForce | GeneralForce,
+        anchor: Tensor,
+        box: tuple[Tensor, Tensor] | None = None,
+    ) -> None:
+        """`box` is for rows whose kind differs between batch elements."""
         self.feasible, self.force = feasible, force
         self.batch, self.n = anchor.shape
-        self.lower, self.upper = feasible.box()
+        self.lower, self.upper = box or feasible.box()
         self.fixed = self.lower == self.upper
         self.free = (~self.fixed).double()
         self.m = self.lower.shape[-1] - self.n
@@ -73,6 +80,7 @@ class Program:
         self.primal = pad(anchor.new_ones(self.n), (0, self.m))
         """1 for the user's variables, and 0 for the multipliers."""
         self.affine = isinstance(force, AffineForce) and feasible.curved is None
+        self.moves_freely = isinstance(force, AffineForce)
         self.definite = isinstance(force, AffineForce) and force.definite
         self.precision = force.precision if isinstance(force, AffineForce) else torch.finfo(force.dtype).eps
         if feasible.curved is not None:

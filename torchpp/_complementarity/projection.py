@@ -44,10 +44,7 @@ def project(feasible: FeasibleSet, z: Tensor, traced: bool) -> Projected:
             )
         program = _program(feasible, z)
         searcher = Searcher(program, nearest=False)
-        state = searcher.begin()
-        while not state.ending.all():
-            state = searcher.advance(state)
-        searcher.refuse_conflict(state)
+        searcher.refuse_conflict(state := searcher.run())
         answer = state.answer
         w, side = answer.w, answer.side
         model = program.linearise(w, w[:, : program.n])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpp._batch import dot, largest
+from torchpp._batch import choose, dot, largest
 from torchpp._complementarity.program import EPS, Model, Program
 
 _CANCELLED = 1e-9
@@ -51,6 +51,11 @@ class ConflictError(ValueError):
     @classmethod
     def of_ray(cls, program: Program, model: Model, conflict: Tensor, reach: Tensor) -> "ConflictError":
         ray, n, feasible = as_ray(program, model, conflict, reach), program.n, program.feasible
+        # Rows with a small weight may be no part of the contradiction.
+        for share in (1e-5, 1e-3, 1e-1):
+            sizes = (ray.direction / reach).abs()
+            fewer = as_ray(program, model, ray.direction.where(sizes > share * largest(sizes), 0.0), reach)
+            ray = choose(fewer.holds, fewer, ray)
         first = int((empty := conflict.any(-1)).nonzero()[0])
         weights, pressure = ray.direction[first, n:], ray.pressure[first, :n]
         linear, curved = (weights != 0).split([len(feasible.equal), feasible.curved_rows])

@@ -43,8 +43,11 @@ def regulariser_at(
 
     A factorisation without pivoting is stable if their product is above rounding.
     """
-    stiffness = model.terms(units).div_(units)
-    stiffness = stiffness.where(stiffness > 0, units.square().reciprocal_())
+    work = model.terms(units).mul_(units)
+    if not work.all():
+        typical = work.median(-1, keepdim=True).values
+        work = work.where(work > 0, typical.where(typical > 0, 1.0))
+    stiffness = work.div_(units).div_(units)
     on_variables = rho * (0.0 if program.definite and program.affine else balance)
     return Regulariser(
         anchor_weight, torch.lerp(rho / balance, on_variables, program.primal) * stiffness, stiffness, units
@@ -104,6 +107,7 @@ def refreshed(program: Program, model: Model, units: Tensor, w: Tensor) -> Tenso
     """For a Φ whose slopes may change by many orders in a step. The variables keep their mean size."""
     fresh = equilibrate(program, model)
     point = block_means(program, (units / fresh).log_())[0].exp_()
+    point = point.maximum(block_means(program, (w / fresh).abs_())[0] / 10)
     force = block_means(program, model.terms(w).mul_(fresh))[0]
     return with_sizes(program, fresh, point, force)
 

@@ -12,13 +12,14 @@ from torch import Tensor
 
 from torchpp._batch import choose, dot, largest, length, pick, put, take
 from torchpp._complementarity import path
-from torchpp._complementarity.face import FactoredFace
-from torchpp._complementarity.finish import SHARP, FaceGuess, Optimum, better_of, finish
+from torchpp._complementarity.face import SHARP, FactoredFace, Optimum
+from torchpp._complementarity.finish import FaceGuess, better_of, finish
 from torchpp._complementarity.path import Interior, Move
 from torchpp._complementarity.program import Model, Program
 from torchpp._complementarity.rays import ConflictError, as_ray
 from torchpp._complementarity.scaling import equilibrate, fitted, least_rho, refreshed, regulariser_at, sized
-from torchpp._complementarity.start import central_point, least_squares_start, start_at
+from torchpp._complementarity.selection import Selection
+from torchpp._complementarity.start import central_point, least_squares_start, start_at, widened
 from torchpp._deadline import check_deadline
 
 _LEVELS = {True: (1e-6, 1e-8), False: (1e-3, 1e-4)}
@@ -29,6 +30,8 @@ _LEAST_CENTRING = {True: 1e-7, False: 0.02}
 """With linear rows or not. Close to a curved boundary, steps are short."""
 _RESTART_GAP = 1e-3
 _RUNAWAY = 1e12
+_JAMMED = 0.02
+"""A step that the box cuts to this length, while the residual is large."""
 
 
 class Ending(IntEnum):
@@ -67,35 +70,36 @@ class Search(NamedTuple):
     ending: Tensor
     conflict: Tensor
     """Multipliers that show the constraints to contradict each other, or zeros."""
-    started: bool
+    started: bool = False
+
+    def only(self, running: Tensor) -> "Search":
+        return self._replace(
+            ending=self.ending.masked_fill(~running & (self.ending == Ending.NONE), Ending.DONE)
+        )
 
 
 class Searcher:
-    """`inside` is a strictly feasible point to start from, if F may not be called elsewhere."""
+    """`inside` is a strictly feasible point to start from. A general F needs one."""
 
-    def __init__(
-        self, program: Program, nearest: bool, inside: Tensor | None = None, *, many: bool = False
-    ) -> None:
-        """Where the solutions are likely to be `many`, the first stage is left to the last."""
+    def __init__(self, program: Program, nearest: bool, inside: Tensor | None = None) -> None:
         self.program, self.nearest, self._inside = program, nearest and not program.definite, inside
-        levels = _LEVELS[program.precision < 1e-10] if self.nearest else ()
-        self._levels = (*levels, 0.0) if many else (0.0, *levels)
+        self._levels = (0.0, *_LEVELS[program.precision < 1e-10]) if self.nearest else (0.0,)
         self._face: FactoredFace | None = None
 
     def begin(self) -> Search:
         """Before any call of F."""
         program, zeros = self.program, torch.zeros_like(self.program.anchor)
         w = zeros.clamp(program.lower, program.upper)
-        if not program.affine:
-            w[:, : program.n] = (
-                central_point(program.feasible, w[:, : program.n]) if self._inside is None else self._inside
-            )
+        if self._inside is not None:
+            w[:, : program.n] = self._inside
+        elif not program.affine:
+            w[:, : program.n] = central_point(program.feasible, program.anchor[:, : program.n])
         pairs, zero = w.new_ones(len(w), len(program.pairs.unknown)), zeros[:, :1]
         point, never, count = Interior(w, pairs, pairs, w[:, : program.n]), zero + torch.inf, zero.long()
         stage = Stage(count, zero, count, never, count, never, count)
-        answer = Optimum(w, zeros, zeros, zeros + 1, never, zero > 0)
+        answer = Optimum(w, zeros, zeros, zeros, zeros + 1, never, zero > 0)
         return Search(
-            point, point, zeros, zeros + 1, never, zero, zero + 1, never, stage, answer, count, zeros, False
+            point, point, zeros, zeros + 1, never, zero, zero + 1, never, stage, answer, count, zeros
         )
 
     def advance(self, state: Search, *, centring: float | None = None) -> Search:
@@ -104,12 +108,22 @@ class Searcher:
         program, running = self.program, state.ending == Ending.NONE
         if not state.started:
             return self._start(state, cold=centring is None)
+        if self.nearest and program.affine and (due := running & self._awaits_selection(state)).any():
+            running = running & ~due
+            if not running.any():
+                return self._select(state, due)
         if running.all():
             return self._step(program, state, centring)
         index = running.squeeze(-1).nonzero().squeeze(-1)
         if len(index) and (part := program.take(index)) is not None:
             return put(state, index, self._step(part, take(state, index), centring))
         return choose(running, self._step(program, state, centring), state) if len(index) else state
+
+    def run(self) -> Search:
+        state = self.begin()
+        while not state.ending.all():
+            state = self.advance(state)
+        return state
 
     def from_guess(self, z: Tensor, called: Tensor) -> Optimum:
         """The solution on the face that z lies on, or near it, if that needs few changes."""
@@ -157,7 +171,10 @@ class Searcher:
         state = state._replace(rho=state.rho + least_rho(program, model, on_face=False), started=True)
         if cold and program.affine and program.definite:
             # Then the active-set method alone often succeeds, in fewer and cheaper steps.
-            everyone, side = state.ending == Ending.NONE, (program.primal - 1) * (program.lower == 0)
+            everyone, side = (
+                state.ending == Ending.NONE,
+                (1 - program.primal) * ((program.upper == 0).double() - (program.lower == 0).double()),
+            )
             guess = state._replace(side=side.expand_as(units))
             rough = sized(program, model, units, point.called)
             state = self._enter(
@@ -165,20 +182,28 @@ class Searcher:
             )
             if state.ending.all():
                 return state
-        if program.affine:
+        if program.affine and self._inside is None:
             point, units = least_squares_start(program, model, units)
         else:
             units = sized(program, model, units, point.w[:, : program.n])
             point = start_at(
                 program, model, units, point.w[:, : program.n], feasible=self._inside is not None
             )
-        state = state._replace(
-            point=point,
-            restart=point,
-            units=units,
-            first_size=length((units + point.w.abs()) * program.primal),
-        )
-        return self._begin_stage(program, model, state, state.stage.number) if self._levels[0] else state
+        size = length((units + point.w.abs()) * program.primal)
+        return state._replace(point=point, restart=point, units=units, first_size=size)
+
+    def _awaits_selection(self, state: Search) -> Tensor:
+        return (state.stage.number == 0) & (state.answer.error <= SHARP * self.program.tolerance)
+
+    def _select(self, state: Search, due: Tensor) -> Search:
+        """Project the anchor on the solutions, for all the elements at once."""
+        program, model = self.program, self.program.constant_model
+        selection = Selection(program, model, state.answer, due)
+        projected = Searcher(selection.projection, nearest=False).run().answer
+        state = self._enter(state, selection.optimum(projected), due)
+        if (due := due & (state.ending == Ending.NONE)).any():
+            state = choose(due, self._begin_stage(program, model, state, state.stage.number + due), state)
+        return state
 
     def _step(self, program: Program, state: Search, centring: float | None) -> Search:
         point, stage = state.point, state.stage
@@ -187,9 +212,8 @@ class Searcher:
             state = state._replace(units=refreshed(program, model, state.units, point.w))
         units = fitted(program, state.units, point.w)
         regulariser = regulariser_at(program, model, units, state.rho, stage.anchor_weight, state.balance)
-        move = path.step(
-            program, model, point, regulariser, centring or _LEAST_CENTRING[program.feasible.curved is None]
-        )
+        least = centring or _LEAST_CENTRING[program.feasible.curved is None]
+        move = path.step(program, model, point, regulariser, least)
         gap = dot(move.point.slacks, move.point.forces).div_(dot(units.square(), regulariser.stiffness))
         merit = gap.maximum(
             move.residual * (1 - move.length.nan_to_num(0.0)) if program.affine else move.residual
@@ -202,6 +226,9 @@ class Searcher:
             least_merit=merit.fmin(stage.least_merit),
             idle=(stage.idle + 1).masked_fill_(falling, 0),
         )
+        jammed = move.reliable & (move.reach < _JAMMED) & (move.residual > gap.clamp(min=1e-6))
+        if jammed.any():
+            move = move._replace(point=choose(jammed, widened(program, point, move.rates), move.point))
         previous_side = state.side
         state = state._replace(
             point=move.point,
@@ -271,11 +298,12 @@ class Searcher:
         )
         state = self._enter(state._replace(stage=stage), answer, ready)
         over = ready & (state.ending == Ending.NONE) & (resolved | exhausted)
+        over = over & ~self._awaits_selection(state) if program.affine else over
         last = stage.number == len(self._levels) - 1
         state = state._replace(ending=state.ending.masked_fill(over & last, Ending.DONE))
         if (over := over & ~last).any():
             state = choose(over, self._begin_stage(program, model, state, stage.number + over), state)
-            if (over := over & (answer.error <= SHARP * program.tolerance)).any():
+            if not program.affine and (over := over & (answer.error <= SHARP * program.tolerance)).any():
                 # Often only a few bounds that the solution touches without pressing keep it from its proof.
                 called = program.admit(answer.w, state.point.called)
                 solved = state._replace(

@@ -51,14 +51,27 @@ def least_squares_start(program: Program, model: Model, units: Tensor) -> tuple[
     return Interior(w, slacks, forces, w[:, : program.n]), rescaled
 
 
-def central_point(feasible: FeasibleSet, zeros: Tensor) -> Tensor:
+def central_point(feasible: FeasibleSet, anchor: Tensor) -> Tensor:
     """Well inside the bounds, and off any centre of symmetry, where a norm has no derivative."""
-    z = between(feasible.lower, feasible.upper, zeros)
+    z = between(feasible.lower, feasible.upper, torch.zeros_like(anchor))
     room = (z - feasible.lower).minimum(feasible.upper - z).clamp(max=1)
-    return (
+    z = (
         z
         + 1e-3 * room * torch.arange(1, z.shape[-1] + 1, device=z.device).double().sin() / z.shape[-1] ** 0.5
     )
+    if feasible.curved is None:
+        return z
+    # The curved rows may be meant for far smaller sizes, or for somewhere else, and even overflow here.
+    curved, best, least = feasible.curved, z, torch.full_like(z[:, :1], torch.inf)
+    for target in (torch.zeros_like(z), anchor):
+        for share in (1, 1e-2, 1e-4, 1e-6):
+            trial = target.clamp(feasible.lower, feasible.upper).lerp(z, share)
+            excess = largest(curved(trial)).clamp(min=0)
+            better = excess < least / 4
+            best, least = trial.where(better, best), excess.where(better, least)
+            if not least.any():
+                return best
+    return best
 
 
 def start_at(program: Program, model: Model, units: Tensor, z: Tensor, *, feasible: bool) -> Interior:
@@ -73,3 +86,25 @@ def start_at(program: Program, model: Model, units: Tensor, z: Tensor, *, feasib
     on_row = (index >= program.n) & (slacks == 0)
     slacks = (product / read_at(index, room.where(room > 0, 1.0))).where(on_row, slacks)
     return Interior(w + sum_at(index, slacks * on_row, w.shape[-1]), slacks, product / slacks, z)
+
+
+def widened(program: Program, point: Interior, rates: Tensor) -> Interior:
+    """For a point that is jammed against the box: each slack and force grows to the size that Newton's step
+    asks of it (Gertz, Nocedal and Sartenaer, 2004), and then the smallest products grow too.
+    """
+    (index, sign, _), (w, slacks, forces, called) = program.pairs, point
+    on_row, width = index >= program.n, read_at(index, program.upper - program.lower)
+    most_slack = (width / 2).maximum(slacks).where(on_row | program.affine, slacks)
+    # Where the point must keep the rows, a row's force is its true slack.
+    most_force = forces.masked_fill(~on_row | program.moves_freely, torch.inf)
+    new_slacks = (slacks * (1 + rates).abs().clamp(min=1)).minimum(most_slack)
+    new_forces = (forces * rates.abs().clamp(min=1)).minimum(most_force)
+    least = 0.1 * (new_slacks * new_forces).mean(-1, keepdim=True)
+    new_slacks = (new_slacks * (least / (new_slacks * new_forces)).clamp(min=1).sqrt()).minimum(most_slack)
+    new_forces = new_forces.maximum(least / new_slacks).minimum(most_force)
+    new_slacks = new_slacks.maximum(least / new_forces).minimum(most_slack)
+    w = (w + sum_at(index, sign * (new_slacks - slacks), w.shape[-1])).clamp(program.lower, program.upper)
+    moved = read_at(index, w - point.w) * sign
+    return Interior(
+        w, (slacks + moved).maximum(slacks.minimum(width / 2)), new_forces, program.admit(w, called)
+    )

@@ -35,6 +35,13 @@ class DenseMatrix:
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
         return replace(self, values=function(self.values))
 
+    def transposed(self) -> Self:
+        return self.map(lambda values: values.mT)
+
+    def part(self, rows: Tensor, columns: Tensor) -> Self:
+        """Those that the masks keep."""
+        return self.map(lambda values: values[:, rows][:, :, columns])
+
     def dense(self) -> Tensor:
         return self.values
 
@@ -71,6 +78,14 @@ class SparseMatrix:
 
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
         return replace(self, values=function(self.values))
+
+    def transposed(self) -> Self:
+        return replace(self, rows=self.columns, columns=self.rows, shape=self.shape[::-1])
+
+    def part(self, rows: Tensor, columns: Tensor) -> Self:
+        (kept,) = (rows[self.rows] & columns[self.columns]).nonzero(as_tuple=True)
+        i, j = (rows.cumsum(0) - 1)[self.rows[kept]], (columns.cumsum(0) - 1)[self.columns[kept]]
+        return type(self)(i, j, read_at(kept, self.values), (int(rows.sum()), int(columns.sum())))
 
     def dense(self) -> Tensor:
         m, n = self.shape

@@ -26,9 +26,8 @@ class SparseKKT(KKT):
     def __init__(self, J: Matrix, C: Matrix, batch: int, earlier: KKT | None = None) -> None:
         """The analysis of an `earlier` matrix is used again if it has the same entries in other values."""
         (m, n), rows = C.shape, C.sparse()
-        across = SparseMatrix(rows.columns, rows.rows, rows.values, (n, m))
         self._whole = assemble_sparse(
-            [(0, 0, J), (0, n, across), (n, 0, rows.map(torch.neg))], (n + m, n + m)
+            [(0, 0, J), (0, n, rows.transposed()), (n, 0, rows.map(torch.neg))], (n + m, n + m)
         )
         self._sizes = self._whole.map(torch.abs)
         self._variables, self._batch = n, batch

@@ -146,6 +146,8 @@ class Checkpoint:
                 snapshot = decode(stored, self.run.snapshot())
         except LayoutError:
             return outdated
+        if not self.run.method._resumes(snapshot.state):
+            return outdated
         return None if self.run.restore(snapshot) else "has a certificate that does not hold on this data"
 
     def _save(self) -> None:

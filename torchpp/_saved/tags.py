@@ -67,10 +67,11 @@ TAGS = {
     ),
     "interior": Tag("methods._interior.central_path.CentralPath", "methods._central_path.Path", _INTERIOR),
     "constrained": Tag("methods._interior.constrained.ConstrainedState"),
+    "constrained.tree": Tag("methods._interior.tree.TreeSearch"),
     "search": Tag("_complementarity.search.Search"),
     "search.stage": Tag("_complementarity.search.Stage"),
     "search.point": Tag("_complementarity.path.Interior"),
-    "search.answer": Tag("_complementarity.finish.Optimum"),
+    "search.answer": Tag("_complementarity.face.Optimum"),
     "crossover": Tag("methods._interior.crossover.phase.Crossover", "methods._shortcut.Shortcut", _CROSSOVER),
     "crossover.program": Tag("methods._interior.crossover.packing.Packing", "methods._packing.Packing"),
     "crossover.estimate": Tag("methods._interior.crossover.estimate.Float32Path", "methods._sketch.Sketch"),
@@ -98,4 +99,3 @@ TAGS = {
 
 TAG_OF_CLASS = {f"torchpp.{tag.home}": name for name, tag in TAGS.items()}
 TAG_OF_RELEASED = {f"torchpp.{tag.released}": name for name, tag in TAGS.items() if tag.released}
-TAG_OF_RELEASED["torchpp.methods._trees.interior_point._State"] = "interior"

@@ -131,6 +131,10 @@ class Method(Generic[State]):
     def _init(self, task: Any, goal: Goal) -> State:
         raise NotImplementedError
 
+    def _resumes(self, state: object) -> bool:
+        """Whether a stored state is of this algorithm. Release 0.1.0 stored nothing else to tell by."""
+        return True
+
     def _retire(self, state: State, running: Tensor) -> State:
         """Take note of the elements that have ended, where the task cannot drop them."""
         return state

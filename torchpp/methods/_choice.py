@@ -7,16 +7,17 @@ from torchpp import methods
 from torchpp._problems.matrix.tables.dense import DenseTable
 from torchpp._problems.matrix.task import MatrixTask
 from torchpp._problems.task import Kind, Task
+from torchpp._problems.trees.task import TreeTask
 from torchpp.methods._base import Method
 
 _LITTLE_WORK = 330**3
 """Below this n·m·min(n, m), a factorisation costs less than a first-order start would."""
 _MOST_ENTRIES = 2**25
 """Above this, the interior-point method's float64 work arrays would take more than about a gigabyte."""
-_MOST_SEQUENCES = 6_000
-"""Beyond this a tree's factorisation costs as much as thousands of first-order steps."""
-_MOST_TREE_ENTRIES = 2**26
-"""Of one square matrix for each batch element. An interior-point step holds about two such."""
+_MOST_TREE_ENTRIES = 2**20
+"""Sequences and payoff entries, of the whole batch. Beyond this the factors may grow too large."""
+_ALWAYS_FACTORED = 2**26
+"""Up to this batch·sequences², even a dense factor is affordable."""
 
 
 def choose_method(task: Task, method: Method[Any] | None) -> Method[Any]:
@@ -48,10 +49,12 @@ def _for_matrix(game: MatrixTask) -> Method[Any]:
     return methods.WorkingSet()
 
 
-def _for_tree(task: Task) -> Method[Any]:
-    batch, sequences = task.anchor.shape
-    small = sequences <= _MOST_SEQUENCES and batch * sequences**2 <= _MOST_TREE_ENTRIES
-    return methods.InteriorPoint() if small else methods.PrimalDual()
+def _for_tree(game: TreeTask) -> Method[Any]:
+    batch, sequences = game.anchor.shape
+    sparse = batch * (4 * sequences + len(game.payoffs.values)) <= _MOST_TREE_ENTRIES
+    small = sparse or batch * sequences**2 <= _ALWAYS_FACTORED
+    # The interior-point method needs float64, which MPS lacks.
+    return methods.InteriorPoint() if small and game.anchor.device.type != "mps" else methods.PrimalDual()
 
 
 _DEFAULTS: dict[Kind, Callable[[Any], Method[Any]]] = {

@@ -150,12 +150,12 @@ def test_an_impossible_tolerance_ends_at_the_limit_of_rounding(tmp_path, method)
         torchpp.solve(load(kuhn(), tmp_path).float(), method=method, tol=1e-14, max_steps=5000)
 
 
-def test_a_large_tree_goes_to_the_first_order_method(tmp_path):
+def test_a_wide_tree_is_solved_exactly_and_a_large_batch_goes_to_the_first_order_method(tmp_path):
     game = load(Node(1, "x", {str(i): leaf(int(i == 7)) for i in range(20_001)}), tmp_path)
-    solution = torchpp.solve(game, select="any", tol=1e-4)
-    assert (solution.method, solution.value.item()) == ("PrimalDual", pytest.approx(1, abs=1e-4))
-    with pytest.raises(ValueError, match="Use PrimalDual"):
-        torchpp.solve(game, method=InteriorPoint())
+    solution = torchpp.solve(game)
+    assert (solution.method, solution.value.item()) == ("InteriorPoint", pytest.approx(1, abs=1e-12))
+    batch = torchpp.solve(game, solution.anchor.expand(14, -1), select="any", tol=1e-4)
+    assert (batch.method, batch.value.min().item()) == ("PrimalDual", pytest.approx(1, abs=1e-4))
 
 
 @pytest.mark.parametrize("name", ["Tseng", "Extragradient", "ProximalPoint", "Newton"])
@@ -164,15 +164,14 @@ def test_other_methods_refuse_a_tree(tmp_path, name):
         torchpp.solve(load(kuhn(), tmp_path), method=getattr(methods, name)())
 
 
-@both_methods
-def test_a_step_never_waits_for_the_host(tmp_path, method):
+def test_a_first_order_step_never_waits_for_the_host(tmp_path):
     class NoSync(torch.overrides.TorchFunctionMode):
         def __torch_function__(self, function, types, args=(), kwargs=None):
             assert function.__name__ not in {"item", "tolist", "nonzero", "equal", "__bool__", "__int__"}
             return function(*args, **(kwargs or {}))
 
     task = load(kuhn(), tmp_path)._task(None, None)
-    variant = method._variant(task)
+    variant = methods.PrimalDual()._variant(task)
     state = variant._init(task, Goal(True, torch.full((1, 1), 1e-8)))
     with NoSync():
         for _ in range(33):

@@ -4,8 +4,7 @@ import torch
 from torch import Tensor
 
 from torchpp._batch import largest, length
-from torchpp._complementarity.face import FactoredFace, imbalance, row_sizes, snap
-from torchpp._complementarity.finish import Optimum
+from torchpp._complementarity.face import FactoredFace, Optimum, imbalance, row_sizes, snap
 from torchpp._complementarity.nearest import anchor_offset, cut_distance
 from torchpp._complementarity.program import Model, Program
 from torchpp._complementarity.search import Searcher
@@ -21,7 +20,7 @@ def examine(
     searcher: Searcher, model: Model, answer: Optimum, tol: Tensor, dtype: torch.dtype
 ) -> tuple[Tensor, Tensor]:
     """An `Accuracy`, and a bound on the distance from the anchor to the solutions."""
-    program, (w, side, tangent, units, _, _) = searcher.program, answer
+    program, (w, side, tangent, _, units, _, _) = searcher.program, answer
     primal, face = program.primal, searcher.face_of(answer, model)
     on_face = snap(program, w, side)
     value, sizes = model.value(on_face), row_sizes(model, w, units)
@@ -53,11 +52,9 @@ def examine(
         return accuracy, (length(back) - 2 * (error + hidden)).nan_to_num_(0.0).clamp_(min=0)
     if not searcher.nearest:
         return accuracy, torch.zeros_like(error)
-    if not (program.affine and answer.selected.all()):
-        tangent = face.solve(back, guess=tangent)[0]
-    return accuracy, (cut_distance(program, model, w, side, tangent, units) - error).nan_to_num_(0.0).clamp_(
-        min=0
-    )
+    if not (proved := answer.selected & program.affine).all():
+        answer = answer._replace(tangent=tangent.where(proved, face.solve(back, guess=tangent)[0]))
+    return accuracy, (cut_distance(program, model, answer) - error).nan_to_num_(0.0).clamp_(min=0)
 
 
 def _response(program: Program, face: FactoredFace, force: Tensor, slopes: Tensor) -> Tensor:

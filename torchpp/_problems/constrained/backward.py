@@ -12,8 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchpp._batch import largest, length, widen
-from torchpp._complementarity.face import FactoredFace
-from torchpp._complementarity.finish import Optimum
+from torchpp._complementarity.face import FactoredFace, Optimum
 from torchpp._complementarity.nearest import anchor_offset
 from torchpp._complementarity.program import traced_value
 from torchpp._complementarity.sensitivity import pressed_bounds

@@ -75,8 +75,7 @@ def _with_rows(
         except OutOfTimeError:
             plain, stands_in = replace(plain, anchor=centre.to(dtype)), True
     program = Program(feasible, force, widen(plain.anchor))
-    linear = isinstance(force, AffineForce) and not force.matrix.values.numel()
-    searcher = Searcher(program, nearest, inside, many=linear)
+    searcher = Searcher(program, nearest, inside)
     callable_at_start = inside is not None or isinstance(force, AffineForce) or plain.domain is not B
     task = ConstrainedTask(
         plain, frame, written.name, searcher, default_anchor if stands_in else None, callable_at_start
@@ -110,7 +109,9 @@ def _general_force(
     try:
         inside = find_inside(feasible, centre, widen(plain.anchor if plain.start is None else plain.start))
     except OutOfTimeError:
-        return GeneralForce(function, dtype, into_domain), None
+        return GeneralForce(
+            function, dtype, (lambda z, _: z) if plain.domain is plain.B else into_domain
+        ), None
     if plain.domain is not plain.B:
         return GeneralForce(function, dtype, into_domain), inside
     if inside is None:

@@ -10,11 +10,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchpp._batch import choose, dot, largest, length, widen
-from torchpp._complementarity.face import imbalance, snap
-from torchpp._complementarity.finish import Optimum
+from torchpp._complementarity.face import Optimum, imbalance, snap
 from torchpp._complementarity.program import Model, Program
 from torchpp._complementarity.search import Searcher
 from torchpp._complementarity.sensitivity import flat_multipliers
+from torchpp._deadline import deadline
 from torchpp._problems.constrained.accuracy import examine
 from torchpp._problems.general.task import InclusionTask
 from torchpp._problems.task import Accuracy, Candidates, Certificate, Claim, Kind, Task, Triple
@@ -47,7 +47,8 @@ class ConstrainedTask(Task):
             plain.calls,
         )
         self._first = self.searcher.begin().answer
-        self._first_call = self.program.admit(self._first.w, self._first.w[:, : self.program.n])
+        with deadline(None):
+            self._first_call = self.program.admit(self._first.w, self._first.w[:, : self.program.n])
         self._counted = 0
 
     @property

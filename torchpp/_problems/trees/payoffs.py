@@ -97,6 +97,3 @@ class TreePayoffs:
         sizes, columns = self.values.abs(), self.shape[0] + self.columns
         sums = torch.zeros_like(z).index_add_(1, self.rows, sizes * gather(z, columns))
         return sums.index_add_(1, columns, sizes * gather(z, self.rows))
-
-    def dense(self) -> Tensor:
-        return self.values.new_zeros(self.shape).index_put_((self.rows, self.columns), self.values)

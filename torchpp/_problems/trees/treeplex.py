@@ -51,10 +51,6 @@ class Treeplex:
     groups: Groups
     parents: Tensor
     """The sequence that leads to each set, or −1."""
-    firsts: Tensor
-    """The first sequence of each set."""
-    others: Tensor
-    """The sequences that are not first: one for each direction in which a plan can move."""
     levels: tuple[Level, ...]
     """From the top down, without the roots."""
 
@@ -85,10 +81,7 @@ class Treeplex:
             strict=True,
         )
         levels = [Level(members, Groups(local, len(above)), above) for members, local, above in parts]
-        firsts = width.cumsum(0) - width
-        others = (firsts[owner] != torch.arange(offset, device="cpu")).nonzero().squeeze(-1)
-        owner, parent, firsts, others = (part.to(device) for part in (owner, parent, firsts, others))
-        return cls(Groups(owner, len(parents)), parent, firsts, others, tuple(levels[1:]))
+        return cls(Groups(owner.to(device), len(parents)), parent.to(device), tuple(levels[1:]))
 
     @property
     def size(self) -> int:

@@ -1,4 +1,4 @@
-"""The interior-point method's state and step, for tables and trees alike."""
+"""The interior-point method's state and step for a table."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self

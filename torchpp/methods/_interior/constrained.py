@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torchpp._batch import choose
-from torchpp._complementarity.finish import CLOSE, Optimum
+from torchpp._complementarity.face import Optimum
+from torchpp._complementarity.finish import CLOSE
 from torchpp._complementarity.search import Ending, Search
 from torchpp._problems.constrained.task import ConstrainedTask
 from torchpp._problems.task import Claim
@@ -48,12 +49,7 @@ class ConstrainedInteriorPoint(Method[ConstrainedState]):
     def _retire(self, state: ConstrainedState, running: Tensor) -> ConstrainedState:
         if state.newton is not None:
             return state._replace(newton=Newton()._retire(state.newton, running))
-        ending = state.search.ending
-        return state._replace(
-            search=state.search._replace(
-                ending=ending.masked_fill(~running & (ending == Ending.NONE), Ending.DONE)
-            )
-        )
+        return state._replace(search=state.search.only(running))
 
     def _plan(self, task: ConstrainedTask, state: ConstrainedState) -> ConstrainedState:
         if not state.reviewed:
@@ -86,6 +82,7 @@ class ConstrainedInteriorPoint(Method[ConstrainedState]):
         interior = Optimum(
             point.w,
             search.side,
+            torch.zeros_like(point.w),
             torch.zeros_like(point.w),
             task.searcher.units_of(search),
             search.merit,

@@ -1,98 +1,120 @@
-"""Long proximal steps at the anchor, solved by an interior-point method on {z ≥ 0, Ez = e}."""
+"""Interior-point steps for a game tree, on the program whose rows are its flows."""
 
-from dataclasses import dataclass
-from functools import partial
-from typing import ClassVar
+from dataclasses import dataclass, field, fields
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchpp._batch import choose, dot, widen
-from torchpp._problems.task import Task, Triple
-from torchpp._problems.trees.kkt import TreeNewtonSystem
+from torchpp._batch import dot, largest, widen
+from torchpp._complementarity.finish import CLOSE
+from torchpp._complementarity.nearest import anchor_offset
+from torchpp._complementarity.search import Ending, Search, Searcher
+from torchpp._problems.task import Claim
+from torchpp._problems.trees.program import program_of
 from torchpp._problems.trees.task import TreeTask
 from torchpp._status import Status
 from torchpp.methods._base import Goal, Method, Progress
-from torchpp.methods._interior.central_path import LENGTHENING, Candidate, CentralPath
-from torchpp.methods._interior.tree_support import solve_on_support
 
-MAX_SEQUENCES = 20_000
-"""Of both players together. A step holds several dense matrices with this many rows and columns."""
-_FIRST_LEVEL = {True: 1e-6, False: 1e-11}
-"""By whether the anchor is to select. Trees mostly have many equilibria, so it does from the first step."""
+_ROUNDING = 1e-12
+_SHORTENINGS = (1e-2, 1e-3, 1e-4)
 
 
 @dataclass(frozen=True)
-class TreeInteriorPoint(Method[CentralPath]):
-    """Holds λ fixed until the support is identified, then solves for λ → ∞ or lengthens the step."""
+class _SearchedTree(TreeTask):
+    searcher: Searcher = field(kw_only=True)
 
-    _max_steps: ClassVar[int] = 300
+
+class TreeSearch(NamedTuple):
+    goal: Goal
+    search: Search
+    previous: Tensor
+    previous_answer: Tensor
+
+
+@dataclass(frozen=True)
+class TreeInteriorPoint(Method[TreeSearch]):
+    """The tree's own gap and distance bound certify what the search finds."""
+
+    _max_steps: ClassVar[int] = 1_000
     _max_block: ClassVar[int] = 1
+    _drops_finished: ClassVar[bool] = False
+    _self_contained: ClassVar[bool] = True
 
-    def _prepare(self, task: TreeTask, goal: Goal) -> Task:
-        if task.anchor.shape[-1] > MAX_SEQUENCES:
-            raise ValueError(
-                f"The tree has {task.anchor.shape[-1]:,} sequences, and InteriorPoint takes at most "
-                f"{MAX_SEQUENCES:,}. Use PrimalDual()."
-            )
-        return task
+    def _prepare(self, game: TreeTask, goal: Goal) -> _SearchedTree:
+        parts = {each.name: getattr(game, each.name) for each in fields(TreeTask)}
+        inside = game.plans.centre(widen(game.anchor))
+        if game.start is not None:
+            inside = game.nearest_plan(game.start).lerp(inside, 0.1)
+        return _SearchedTree(**parts, searcher=Searcher(program_of(game), goal.nearest, inside))
 
-    def _init(self, task: TreeTask, goal: Goal) -> CentralPath:
-        anchor = widen(task.anchor)
-        z = task.plans.centre(anchor)
-        if task.start is not None:
-            z = task.nearest_plan(task.start).lerp(z, 0.1)
-        losses = task.losses(z)
-        regrets = task.plans.regrets(losses)
-        scale = _scale_at(task, z)
-        slack = regrets + dot(z, regrets).maximum(0.01 * scale) / (z.shape[-1] * z)
-        level = torch.full_like(scale, _FIRST_LEVEL[goal.nearest])
-        return CentralPath.at(
-            goal, z, slack, losses, scale, level, anchor.abs().amax(-1, keepdim=True).clamp(min=1)
+    def _resumes(self, state: object) -> bool:
+        return isinstance(state, TreeSearch)
+
+    def _init(self, game: _SearchedTree, goal: Goal) -> TreeSearch:
+        search = game.searcher.begin()
+        return TreeSearch(goal, search, search.point.w, search.answer.w)
+
+    def _retire(self, state: TreeSearch, running: Tensor) -> TreeSearch:
+        return state._replace(search=state.search.only(running))
+
+    def _step(self, game: _SearchedTree, state: TreeSearch) -> TreeSearch:
+        goal, search, _, _ = state
+        return TreeSearch(goal, game.searcher.advance(search), search.point.w, search.answer.w)
+
+    def _quiet(self, game: _SearchedTree, state: TreeSearch, watched: bool) -> bool:
+        search = state.search
+        return not (watched or search.ending.all() or _may_do(state).any())
+
+    def _review(self, game: _SearchedTree, state: TreeSearch) -> tuple[TreeSearch, Progress]:
+        search, anchor = state.search, widen(game.anchor)
+        n, weight, ended = anchor.shape[-1], search.stage.anchor_weight, search.ending != Ending.NONE
+        exact = search.answer.error <= CLOSE
+        z = game.repair(search.answer.w.where(exact, search.point.w)[:, :n])
+        witness = None
+        if state.goal.nearest and (exact.any() or weight.any()):
+            on_path = (search.point.w[:, :n] / weight).where(weight > 0, 0.0)
+            witness = _witness(game, state, z).where(exact, on_path)
+        previous = state.previous[:, :n]
+        return state, Progress(
+            Claim(game.triple_at(z), witness=witness),
+            iterate=search.point.w[:, :n],
+            previous=previous,
+            centre=anchor.where(weight > 0, previous),
+            step_length=1 / weight.where(weight > 0, search.rho * (game.payoffs.spread or 1.0)),
+            accepted=exact,
+            status=torch.where(ended, Status.PRECISION_LIMIT, Status.RUNNING),
+            provisional=~(ended | _may_do(state)),
         )
 
-    def _step(self, task: TreeTask, state: CentralPath) -> CentralPath:
-        factor = partial(TreeNewtonSystem, task, stabilised=state.stabilised)
-        # A corrector pays only where it is cheap beside the factorisation.
-        state = state.step(task, factor, correctors=min(state.z.shape[-1] // 200, 3))
-        return state.with_restart(state.anchor_weight * state.anchor_size * dot(state.z, state.z))
 
-    def _review(self, task: TreeTask, state: CentralPath) -> tuple[CentralPath, Progress]:
-        z, goal, anchor, step_length = state.z, state.goal, widen(task.anchor), 1 / state.anchor_weight
-        support, attempt, solved, final = _estimate_support(state)
-        triple = Triple(z, state.anchor_weight * (anchor - z), dot(z, state.slack))
-        answer = Candidate(triple, step_length * z, torch.zeros_like(attempt))
-        answer = answer.improved(attempt, solve_on_support, task, support, z, step_length, goal)
-
-        exhausted = solved & (state.level <= (1e-5 * goal.tol).clamp(min=1e-15))
-        # The bound costs a projection, and says nothing until the point depends on λ.
-        bounded = goal.nearest and bool((attempt | (triple.epsilon < state.anchor_weight * dot(z, z))).any())
-        status = torch.where(exhausted, Status.PRECISION_LIMIT, Status.RUNNING)
-        progress = answer.progress(task, bounded, state.previous, step_length, status, answer.found | final)
-        # Early on, a penalty that forbids some moves can make the scale far too large.
-        scale = _scale_at(task, z)
-        state = state._replace(
-            scale=scale.where(4 * scale < state.scale, state.scale),
-            tried=support.where(attempt, state.tried),
-            stabilised=state.stabilised or not bool(state.moved.all()),
-        )
-        if solved.any():
-            state = choose(solved, state.restarted(task, LENGTHENING * state.level), state)
-        return state, progress
-
-
-def _scale_at(game: TreeTask, z: Tensor) -> Tensor:
-    """A constant game has no scale of its own."""
-    scale = game.scale_at(z)
-    return scale.where(scale > 0, 1.0)
-
-
-def _estimate_support(state: CentralPath) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """With it: whether to try the exact solve; the resolvent is found; and the point will do as it is."""
-    support, clear, new, gap = state.support()
-    long_enough = state.level * dot(state.z, state.z) <= 0.3 * state.goal.tol
-    solved, ratio = state.resolvent_found(clear, gap, long_enough)
+def _may_do(state: TreeSearch) -> Tensor:
+    """The tree's certificate may accept what the search does not: a rougher point, or a rougher proof."""
+    search = state.search
     if state.goal.nearest:
-        return support, solved | (new & (ratio < torch.where(clear, 1e3, 1e-3))), solved, solved & long_enough
-    final = solved | (gap < 0.5 * state.goal.tol)
-    return support, final | (new & clear), solved, final
+        return (search.ending == Ending.NONE) & (search.stage.number > 0) & (search.stage.steps == 0)
+    return (search.ending == Ending.NONE) & (search.merit < 1e-2 * state.goal.tol)
+
+
+def _witness(game: _SearchedTree, state: TreeSearch, z: Tensor) -> Tensor:
+    """t·z + tangent, for the least t at which it is non-negative and no unplayed action is worth playing."""
+    program, answer = game.searcher.program, state.search.answer
+    model, n = program.constant_model, program.n
+    tangent, regrets = answer.tangent[:, :n], model.value(answer.w)[:, :n]
+    gains = (anchor_offset(program, answer.w) - model.kkt.times(answer.tangent))[:, :n]
+    unplayed = (z == 0) & (regrets > _ROUNDING * model.terms(answer.w)[:, :n])
+    least = (-tangent / z).where(z > 0, (gains / regrets).where(unplayed, 0.0))
+    t = 1.01 * largest(least.maximum(tangent.abs()))
+    best = tangent.addcmul(t, z)
+    if answer.selected.all():
+        return best
+    # A large t magnifies rounding. The tangent's long part, back to the first solution, may serve only
+    # sequences that are never reached.
+    move = z - state.previous_answer[:, :n]
+    long_part = (dot(tangent, move) / dot(move, move)).nan_to_num(0.0, 0.0, 0.0) * move
+    bound = game.dual_bound(best.clamp(min=0))[1]
+    for share in _SHORTENINGS:
+        trial = (tangent - (1 - share) * long_part + share * t * z).clamp(min=0)
+        new = game.dual_bound(trial)[1]
+        best, bound = trial.where(new > bound, best), new.maximum(bound)
+    return best
