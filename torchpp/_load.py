@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from torchpp._files import Contents, FileTable, InputError, Options, Source, read_game
-from torchpp._files.formats import check_options
+from torchpp._files.formats import RECORD_OPTIONS, check_options
 from torchpp._files.frame import is_frame, read_frame
 from torchpp._files.options import OptionError, flag
 from torchpp._files.table import Entries
@@ -36,11 +36,14 @@ def load(
     missing: float | None = None,
     key: str | None = None,
     pairs: str | Sequence[str] | None = None,
+    scores: str | Sequence[str] | None = None,
+    weights: str | None = None,
 ) -> MatrixGame | Any:
     """Read a game, in float64 on the CPU: a `TreeGame` from a Gambit .efg file, and otherwise a `MatrixGame`.
 
     The game's `notes` are sentences on what the reader skipped, filled in or assumed. A `MatrixGame` also
-    has `labels`: the row labels and the column labels, each a tuple of strings or None.
+    has `labels`: the row labels and the column labels, each a tuple of strings or None. One from match
+    records has `outcomes`, the counts behind its payoffs.
 
     Args:
         source: A path, an open file or a pandas DataFrame. The contents decide the format.
@@ -51,8 +54,11 @@ def load(
         encoding: The text's encoding, such as "cp1251".
         skip_rows: How many lines above the table to ignore. By default titles are recognised.
         missing: The payoff for an empty or NaN cell, or for a pair that never met.
-        key: The sheet of an .xlsx file, or the array of a .npz or .pt file, if it has several.
-        pairs: For match records, the columns of the two competitors and of the winner.
+        key: The sheet of an .xlsx file, the array of a .npz or .pt file, or the list of a JSON file.
+        pairs: For match records, the columns of the two competitors and of the winner, or those of the
+            winner and the loser. Columns with the usual names are found without it.
+        scores: The columns of the two competitors' scores, in place of a winner. The higher one wins.
+        weights: The column that says how often each record counts.
 
     Raises:
         ValueError: The contents are malformed or ambiguous, or an option does not apply to them.
@@ -66,7 +72,9 @@ def load(
             skip_rows=skip_rows,
             missing=missing,
             key=key,
-            pairs=[name.strip() for name in pairs.split(",")] if isinstance(pairs, str) else pairs,
+            pairs=_names(pairs),
+            scores=_names(scores),
+            weights=weights,
         )
         opened, contents = _read(source, options, row_minimizes)
     except (InputError, OptionError) as error:
@@ -77,6 +85,10 @@ def load(
     game.notes = tuple(_FLAG.sub(_as_keyword, note) for note in opened.notes)
     if isinstance(contents, FileTable):
         game.labels = contents.labels
+        if contents.outcomes is not None:
+            game.outcomes = {
+                name: torch.from_numpy(each) for name, each in contents.outcomes._asdict().items()
+            }
     return game
 
 
@@ -96,10 +108,14 @@ def to_game(contents: Contents, row_minimizes: bool, temperature: float | None) 
     return MatrixGame(payoffs, row_minimizes, temperature=temperature)
 
 
+def _names(given: str | Sequence[str] | None) -> Sequence[str] | None:
+    return [name.strip() for name in given.split(",")] if isinstance(given, str) else given
+
+
 def _read(thing: Any, options: Options, row_minimizes: bool) -> tuple[Source, Contents]:
     if is_frame(thing):
         source = Source("the DataFrame", b"", options)
-        check_options(source, "a DataFrame", ("missing", "pairs"))
+        check_options(source, "a DataFrame", RECORD_OPTIONS)
         return source, read_frame(source, thing)
     if isinstance(thing, str | os.PathLike):
         source = Source.of_path(Path(thing).expanduser(), options)

@@ -58,7 +58,7 @@ def snapshot():
         ("solve small.txt --encoding rot13", "--encoding must be the name of a text encoding"),
         ("solve small.txt --skip-rows -1", "--skip-rows must be"),
         ("solve small.txt --missing nan", "finite"),
-        ("solve small.txt --pairs a,b", "--pairs must be three"),
+        ("solve small.txt --pairs a", "--pairs must be three"),
         ("solve small.txt --pairs a,b,c --labels both", "--labels does not apply to match records"),
         ("solve huge.mtx --dtype float32", "a payoff, 1e+39, is too large for float32"),
         ("solve small.txt --method primal-dual --alpha 1", "--alpha does not apply"),

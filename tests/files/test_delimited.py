@@ -147,7 +147,7 @@ def test_one_bad_cell_is_refused_wherever_it_is(read, fault, shape, top, left):
     [
         ("", "the table is empty"),
         ("# only a comment\n\n", "the table is empty"),
-        ("a,b,\n1,2,x\n3,4,y", "line 2, column 3: the last column holds words"),
+        ("a,b,\n1,2,a\n3,4,b", "line 2, column 3: the last column holds words"),
         ("a,b\n", "line 1: the table has labels but no payoffs"),
         (
             ",a,ppo\n\nx,1,2\ny,3,\n",

@@ -104,14 +104,13 @@ def test_each_saved_form_of_a_public_table_gives_the_clean_payoffs(form):
     assert np.array_equal(game.payoffs.numpy(), frame.to_numpy())
 
 
-def test_a_packed_file_is_read_once_gzip_has_opened_it(tmp_path):
+def test_a_packed_file_is_read_packed_or_once_gzip_has_opened_it(tmp_path):
     path = tmp_path / "game.csv.gz"
     path.write_bytes(gzip.compress(TEXT.encode()))
     with gzip.open(path) as file:
         assert torchpp.load(file).payoffs.tolist() == [[3, -1], [-2, 4]]
     for packed in (path, io.BytesIO(path.read_bytes())):
-        with pytest.raises(ValueError, match=r"\.gz files are not read"):
-            torchpp.load(packed)
+        assert torchpp.load(packed).payoffs.tolist() == [[3, -1], [-2, 4]]
 
 
 def test_the_saved_index_of_a_filtered_frame_is_no_action():

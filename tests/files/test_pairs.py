@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import torchpp
 
@@ -75,8 +76,7 @@ def test_public_votes_give_the_published_margins():
     )
     assert game.labels == margins.labels
     assert np.allclose(game.payoffs, margins.payoffs, rtol=0, atol=1e-15)
-    with pytest.raises(ValueError, match="pairs="):
-        torchpp.load(votes)
+    assert torch.equal(torchpp.load(votes).payoffs, game.payoffs)
 
 
 def test_the_limit_on_actions_does_not_count_a_frames_records(monkeypatch):

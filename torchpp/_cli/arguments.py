@@ -70,7 +70,8 @@ def _parser() -> ArgumentParser:
         type=_path,
         metavar="FILE",
         help="a table (.csv, .tsv, .txt, .xlsx), an array (.npy, .npz, .mtx, .pt), a Gambit game "
-        "(.nfg, .efg), or - for standard input",
+        "(.nfg, .efg), match records (also .json, .jsonl, .parquet), PrefLib ballots (.soc, .soi, .toc, "
+        ".toi), any of them gzipped, or - for standard input",
     )
     _add_reading_flags(solve)
     _add_solver_flags(solve)
@@ -93,8 +94,15 @@ def _add_reading_flags(parser: ArgumentParser) -> None:
     add("--encoding", type=_text, metavar="NAME", help="the text's encoding, such as cp1251")
     add("--skip-rows", type=int, metavar="N", help="ignore this many lines above the table")
     add("--missing", type=_number, metavar="VALUE", help="the payoff for an empty or NaN cell")
-    add("--key", type=_text, metavar="NAME", help="the sheet or array to read, if there are several")
-    add("--pairs", type=_names, metavar="A,B,WINNER", help="each row is a match, and these are its columns")
+    add("--key", type=_text, metavar="NAME", help="the sheet, array or list to read, if there are several")
+    add(
+        "--pairs",
+        type=_names,
+        metavar="A,B,WINNER",
+        help="each row is a match, and these are its columns; or WINNER,LOSER; or A,B with --scores",
+    )
+    add("--scores", type=_names, metavar="SA,SB", help="the columns of both sides' scores; the higher wins")
+    add("--weights", type=_text, metavar="COLUMN", help="the column that says how often each match counts")
 
 
 def _add_solver_flags(parser: ArgumentParser) -> None:

@@ -1,6 +1,5 @@
 """An anchor from a file or from numbers typed inline."""
 
-import json
 import re
 from pathlib import Path
 from typing import Any
@@ -19,7 +18,7 @@ from torchpp._files.npz import read_member
 from torchpp._files.outline import outline
 from torchpp._files.source import Source
 from torchpp._files.table import Array, FileTable
-from torchpp._files.text import Line, read_lines, read_text
+from torchpp._files.text import Line, parse_json, read_lines, read_text
 
 Anchor = Array | list[Any]
 """Numbers, or for a tree each player's probabilities by information set, as yet unchecked."""
@@ -48,7 +47,7 @@ def read_anchor(source: str, game: Contents) -> Anchor:
     elif suffix == ".npz":
         anchor = _from_result(file, _read_npz(file), table)
     elif suffix == ".json":
-        result = _read_json(file)
+        result = parse_json(file, read_text(file))
         if table is not game and isinstance(result, dict) and isinstance(result.get("behaviour"), list):
             return list(result["behaviour"])
         anchor = _from_result(file, result, table)
@@ -87,16 +86,6 @@ def _join(source: Source | str, rows: list[list[float]], n: int, m: int) -> Arra
         needed = f"Give {n} for the row player, then {m} for the column player."
         raise InputError(source, f"the anchor has {found}{parts}. {needed}")
     return np.concatenate(rows)
-
-
-def _read_json(file: Source) -> Any:
-    text = read_text(file)
-    try:
-        return json.loads(text)
-    except json.JSONDecodeError as error:
-        raise InputError(file, f"this is not valid JSON ({error.msg}).", error.lineno, error.colno) from None
-    except (ValueError, RecursionError):
-        raise InputError(file, "the JSON is nested too deeply, or has too long a number.") from None
 
 
 def _read_npz(file: Source) -> dict[str, Any]:

@@ -1,12 +1,15 @@
-"""The zip archive inside .npz, .pt and .xlsx files."""
+"""The zip archive inside .npz, .pt and .xlsx files, and gzip around any file."""
 
+import gzip
 import warnings
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from zipfile import ZIP_DEFLATED, ZIP_STORED, ZipFile
 
 from torchpp._files.errors import InputError
-from torchpp._files.limits import MOST_UNPACKED_BYTES
+from torchpp._files.limits import MOST_GUNZIPPED_BYTES, MOST_UNPACKED_BYTES
 from torchpp._files.source import Source
 
 
@@ -33,3 +36,22 @@ def _check_size(source: Source, archive: ZipFile) -> None:
     size = sum(member.file_size for member in members)
     if size > MOST_UNPACKED_BYTES:
         raise InputError(source, f"it unpacks to {size:,} bytes, over the limit of {MOST_UNPACKED_BYTES:,}.")
+
+
+def gunzipped(source: Source) -> Source:
+    """The source itself, if it is not gzipped."""
+    with source.open() as file:
+        if file.read(2) != b"\x1f\x8b":
+            return source
+        file.seek(0)
+        blocks, size = [], 0
+        try:
+            with gzip.GzipFile(fileobj=file) as packed:
+                while block := packed.read(2**24):
+                    blocks.append(block)
+                    if (size := size + len(block)) > MOST_GUNZIPPED_BYTES:
+                        problem = f"it unpacks to over {MOST_GUNZIPPED_BYTES:,} bytes. Unpack it first."
+                        raise InputError(source, problem)
+        except (OSError, EOFError, zlib.error) as error:
+            raise InputError(source, "the gzip file is damaged or cut short. Get it again.") from error
+    return replace(source, content=b"".join(blocks))

@@ -1,7 +1,8 @@
 """Tables in text: .csv, .tsv and .txt, with or without labels."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 
 from torchpp._files.arrays import fill_missing
 from torchpp._files.cells import is_name, looks_numeric
@@ -9,44 +10,90 @@ from torchpp._files.delimiters import DELIMITERS, SPACES, find_delimiter, split,
 from torchpp._files.display import counted, quoted
 from torchpp._files.errors import InputError
 from torchpp._files.layout import LAYOUTS, AmbiguousLayoutError, Layout, find_layout, flag_for
-from torchpp._files.pairs import Record, find_columns, tally
 from torchpp._files.payoff_rows import CellError, RowLengthError, parse_rows
+from torchpp._files.records.roles import FLAGS, names_winner
+from torchpp._files.records.text import records_or
+from torchpp._files.remarks import cut_last_column
 from torchpp._files.source import Source
 from torchpp._files.table import Array, FileTable, Labels
-from torchpp._files.text import Line, read_lines
-from torchpp._files.titles import MOST_TITLES, count_titles
+from torchpp._files.text import Line, Page, is_empty_row
+from torchpp._files.titles import check_comments, count_legend, count_titles, note_skipped
 
-_EMPTY_ROW = re.compile(r'[\s,;"]*')
-_EXCEL_HINT = re.compile(r"sep=.", re.IGNORECASE)
 _SUMMARY = re.compile(r"(?:grand )?totals?:?|sum|mean|average|avg", re.IGNORECASE)
 
 
 def read_delimited(source: Source) -> FileTable:
-    lines, comments = read_lines(source)
-    if comments and not any(line.text.strip() for line in lines):
+    return read_page(source, Page.of(source))
+
+
+def read_page(source: Source, page: Page, delimiter: str | None = None) -> FileTable:
+    return records_or(source, page, delimiter, lambda: _read_payoffs(source, page, delimiter))
+
+
+def _read_payoffs(source: Source, page: Page, stated: str | None) -> FileTable:
+    (every, comments), lines = page.whole, page.filled
+    if comments and not any(line.text.strip() for line in every):
         problem = "the table is empty, because a line that starts with # is a comment."
         raise InputError(source, problem, comments[0].number)
-    if lines and _EXCEL_HINT.fullmatch(lines[0].text):
-        del lines[0]
-    return read_rows(source, lines, comments=comments)
-
-
-def read_rows(
-    source: Source, lines: Sequence[Line], *, delimiter: str | None = None, comments: Sequence[Line] = ()
-) -> FileTable:
-    empty_rows = [line for line in lines if _EMPTY_ROW.fullmatch(line.text)]
-    lines = [line for line in lines if not _EMPTY_ROW.fullmatch(line.text)]
     if not lines:
         raise InputError(source, "the table is empty. Give one line of payoffs for each row.")
-    if source.options.pairs is not None:
-        return tally(source, _records(source, lines, comments, delimiter))
+    delimiter, noted = stated or find_delimiter(lines, source.options.decimal), len(source.notes)
+    try:
+        table = _read_table(source, page, lines, delimiter)
+    except InputError as error:
+        del source.notes[noted:]
+        if found := _read_before_words(source, page, stated or DELIMITERS):
+            return found
+        raise _blame_legend(source, lines, stated, error) from None
+    # In "1,2,agent 1" the space would pass for the delimiter.
+    if delimiter == SPACES and table.payoffs.shape[-1] == 1:
+        return _read_before_words(source, page, DELIMITERS[:-1], noted) or table
+    return table
 
-    delimiter = delimiter or find_delimiter(lines, source.options.decimal)
+
+def _read_before_words(
+    source: Source, page: Page, delimiters: Sequence[str], noted: int | None = None
+) -> FileTable | None:
+    """The table left of a last column of words, if there is one. It replaces the notes from `noted` on."""
+    for delimiter in delimiters:
+        if (column := cut_last_column(_without_right_margin(page.filled, delimiter), delimiter)) is None:
+            continue
+        del source.notes[len(source.notes) if noted is None else noted :]
+        width = len(split(page.filled[-1].text, delimiter))
+        check_comments(source, page.whole[1], delimiter, width, page.filled[-1])
+        table = _read_table(source, page, column.lines, delimiter)
+        example = quoted(column.heading or next(word for word in column.words if word))
+        is_wanted = table.row_labels is None and source.options.labels is None
+        if not (is_wanted and column.may_label and len(column.words) == table.payoffs.shape[0]):
+            source.notes.append(f"Skipped the last column, which holds words: {example}.")
+            return table
+        if _SUMMARY.fullmatch(column.words[-1]):
+            problem = f"{quoted(column.words[-1])} looks like a summary. Remove it."
+            raise InputError(source, problem, column.lines[-1].number)
+        source.notes.append(f"Took the row labels from the last column: {example}.")
+        return replace(table, row_labels=tuple(column.words))
+    return None
+
+
+def _blame_legend(source: Source, lines: Sequence[Line], stated: str | None, error: InputError) -> InputError:
+    """An error that names all the lines to skip, if `error` comes of several lines above a good table."""
+    delimiter = stated or find_delimiter(lines[-2:], source.options.decimal)
+    count = count_legend(lines, delimiter)
+    if count < 2 or len(lines) < count + 2 or (error.line or 0) > lines[count].number:
+        return error
+    first, last = lines[0], lines[count - 1].number
+    problem = f"lines {first.number} to {last} look like a legend, not payoffs: {quoted(first.text)}."
+    return InputError(source, f"{problem} If so, pass --skip-rows {last}.", first.number)
+
+
+def _read_table(source: Source, page: Page, lines: Sequence[Line], delimiter: str) -> FileTable:
+    every, comments = page.whole
+    empty_rows = list(filter(is_empty_row, every)) if len(every) > len(lines) else []
     lines, before, after = _without_margins(lines, delimiter)
     titles = count_titles(lines, delimiter) if source.options.skip_rows is None else 0
-    _note_skipped(source, lines[:titles], "above the table")
+    note_skipped(source, lines[:titles], "above the table")
     sheet = _Sheet(source, lines[titles:], delimiter, before)
-    _check_comments(source, comments, delimiter, sheet.width + before + after, lines[titles])
+    check_comments(source, comments, delimiter, sheet.width + before + after, lines[titles])
     table = sheet.table()
 
     # Without labels, padding cannot be told from an action whose payoffs are all missing.
@@ -64,9 +111,13 @@ def read_rows(
     return table
 
 
-def _note_skipped(source: Source, lines: Sequence[Line], where: str) -> None:
-    if lines:
-        source.notes.append(f"Skipped {counted(len(lines), 'line')} {where}: {quoted(lines[0].text)}.")
+def _without_right_margin(lines: Sequence[Line], delimiter: str) -> Sequence[Line]:
+    after = min(
+        (len(text) - len(text.rstrip(delimiter)) for _, text in lines if delimiter in text), default=0
+    )
+    if delimiter == SPACES or not after:
+        return lines
+    return [Line(n, text[:-after] if delimiter in text else text) for n, text in lines]
 
 
 def _without_margins(lines: Sequence[Line], delimiter: str) -> tuple[Sequence[Line], int, int]:
@@ -78,41 +129,6 @@ def _without_margins(lines: Sequence[Line], delimiter: str) -> tuple[Sequence[Li
     after = min(len(text) - len(text.rstrip(delimiter)) for text in texts)
     trimmed = [Line(n, text[before : len(text) - after] if delimiter in text else text) for n, text in lines]
     return trimmed, before, after
-
-
-def _check_comments(source: Source, comments: Sequence[Line], delimiter: str, width: int, top: Line) -> None:
-    """A row that starts with "#1 seed" or "#N/A" must not vanish as a comment."""
-    for number, text in comments:
-        spaced = text.lstrip().lstrip("#")[:1] in ("", " ")
-        if not spaced and len(split(text, delimiter)) == width:
-            cell = quoted(split_first(text, delimiter)[0].text)
-            advice = 'Put a label in quotes, start a comment with "# ", or write a number.'
-            raise InputError(source, f"{cell} may start a row or a comment. {advice}", number, 1)
-    _note_skipped(source, [line for line in comments if line.number > top.number], "starting with #")
-
-
-def _records(
-    source: Source, lines: Sequence[Line], comments: Sequence[Line], delimiter: str | None
-) -> Iterator[Record]:
-    """The match records below the line that holds most of the names in --pairs."""
-    wanted = {name.casefold() for name in source.options.pairs or ()}
-
-    def fit(choice: tuple[int, str]) -> tuple[int, bool]:
-        cells = split(lines[choice[0]].text, choice[1])
-        return len(wanted & {cell.text.casefold() for cell in cells}), len(cells) > 2
-
-    starts = range(min(len(lines), MOST_TITLES) if source.options.skip_rows is None else 1)
-    start, delimiter = max(((i, each) for i in starts for each in delimiter or DELIMITERS), key=fit)
-    header = [cell.text for cell in split(lines[start].text, delimiter)]
-    places = find_columns(source, header, lines[start].number)
-    _check_comments(source, comments, delimiter, len(header), lines[start])
-    _note_skipped(source, lines[:start], "above the table")
-    for number, text in lines[start + 1 :]:
-        cells = split(text, delimiter)
-        if len(cells) != len(header):
-            problem = f"the row has {counted(len(cells), 'cell')}, but the header has {len(header)}."
-            raise InputError(source, f"{problem} Give every row the same length.", number)
-        yield Record(number, *(cells[place].text for place in places))
 
 
 class _Sheet:
@@ -225,8 +241,8 @@ class _Sheet:
         """What else to try for a bad payoff that may have been meant as part of the labels."""
         text = split(line.text, self.delimiter)[column].text
         on_top, on_left = line is self.lines[0], column == 0
-        if any(cell.text.casefold() == "winner" for cell in self.first_row):
-            return " For match records, name their columns with --pairs A,B,WINNER."
+        if any(names_winner(cell.text) for cell in self.first_row):
+            return f" For match records, name their columns with {FLAGS}."
         if on_top and is_name(text) and sum(is_name(cell.text) for cell in self.first_row) > 1:
             return (
                 f" Pass --labels SIDES if the line is labels, or --skip-rows {line.number} if it is a title."

@@ -62,3 +62,16 @@ def _next_cell(text: str, delimiter: str, position: int) -> tuple[Cell, int | No
     inside, bare, end = match.groups()
     cell = Cell(bare.strip()) if inside is None else Cell(inside.replace('""', '"').strip(), in_quotes=True)
     return cell, match.end() if end else None
+
+
+def split_last(text: str, delimiter: str) -> tuple[str, Cell]:
+    """The line without its last cell, and that cell."""
+    if '"' not in text and delimiter != SPACES:
+        rest, _, last = text.rpartition(delimiter)
+        return rest, Cell(last.strip())
+    start = 0
+    while True:
+        cell, following = _next_cell(text, delimiter, start)
+        if following is None:
+            return text[: max(start - 1, 0)], cell
+        start = following

@@ -25,5 +25,10 @@ def listed(names: Sequence[str], most: int = 12) -> str:
     return ", ".join([*map(quoted, names[:most]), *["..."] * (len(names) > most)])
 
 
-def counted(count: int, noun: str) -> str:
+def amount(total: float) -> float:
+    """A sum of weights, with no more digits than a reader wants."""
+    return int(total) if total == int(total) < 1e15 else float(f"{total:.6g}")
+
+
+def counted(count: float, noun: str) -> str:
     return f"{count} {noun}{'' if count == 1 else 's'}"

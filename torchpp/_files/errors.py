@@ -9,6 +9,7 @@ class InputError(ValueError):
     def __init__(
         self, source: object, problem: str, line: int | None = None, column: int | str | None = None
     ) -> None:
+        self.line = line
         place = [str(source)]
         if line is not None:
             place.append(f"line {line}")

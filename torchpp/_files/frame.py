@@ -12,7 +12,9 @@ from torchpp._files.cells import is_name, to_number
 from torchpp._files.display import quoted
 from torchpp._files.errors import InputError
 from torchpp._files.limits import check_shape
-from torchpp._files.pairs import Record, find_columns, tally
+from torchpp._files.records.columns import Column, Records
+from torchpp._files.records.roles import find_roles, table_or_records
+from torchpp._files.records.tally import tally
 from torchpp._files.source import Source
 from torchpp._files.table import Array, FileTable, Labels
 
@@ -23,12 +25,41 @@ def is_frame(thing: object) -> bool:
 
 
 def read_frame(source: Source, frame: Any) -> FileTable:
-    if source.options.pairs is not None:
-        chosen = frame.iloc[:, find_columns(source, [str(name) for name in frame.columns])]
-        rows = chosen.astype(object).where(chosen.notna(), "").itertuples(index=False)
-        records = (Record(i, *map(str, row)) for i, row in enumerate(rows))
-        return tally(source, records, unit="row")
+    header = [str(name) for name in frame.columns]
+    first_row = [
+        str(cell) if isinstance(cell, str) else "" for cell in frame.iloc[:1].to_numpy(object).ravel()
+    ]
+    return table_or_records(
+        source,
+        header,
+        first_row,
+        lambda: _read_payoffs(source, frame),
+        lambda: _read_records(source, frame, header),
+    )
 
+
+def _read_records(source: Source, frame: Any, header: list[str]) -> FileTable:
+    roles, columns = find_roles(source, header), []
+    for i in roles.places:
+        cells = frame.iloc[:, i]
+        is_numeric = i in roles.numeric and cells.dtype.kind in "iuf"
+        if is_numeric and (
+            column := Column.of_numbers(header[i], cells.to_numpy(np.float64, na_value=math.nan))
+        ):
+            columns.append(column)
+            continue
+        try:
+            codes, values = cells.factorize()
+        except TypeError:
+            raise InputError(
+                source, "it holds lists or the like, not names or numbers.", column=header[i]
+            ) from None
+        # A hole's code is −1.
+        columns.append(Column(header[i], [*map(str, values), ""], codes))
+    return tally(Records(source, columns, lambda row: f"row {row}"), roles)
+
+
+def _read_payoffs(source: Source, frame: Any) -> FileTable:
     check_shape(source, frame.shape)
     row_labels = _labels(frame.index)
     # Filtering or sorting leaves pandas' numbering with gaps, or out of order.

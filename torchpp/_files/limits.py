@@ -9,6 +9,9 @@ MOST_ACTIONS = 10**7
 MOST_ENTRIES = 2 * 10**9
 MOST_SHEET_CELLS = 10**8
 MOST_UNPACKED_BYTES = 2**34
+MOST_GUNZIPPED_BYTES = 2**32
+MOST_RECORDS = 10**9
+MOST_ALTERNATIVES = 20_000
 
 
 def check_shape(source: object, shape: Sequence[int], *, sparse: bool = False) -> None:

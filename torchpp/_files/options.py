@@ -25,6 +25,8 @@ class Options:
     missing: float | None = None
     key: str | None = None
     pairs: Sequence[str] | None = None
+    scores: Sequence[str] | None = None
+    weights: str | None = None
 
     def __post_init__(self) -> None:
         rows, missing = self.skip_rows, self.missing
@@ -35,12 +37,28 @@ class Options:
             "skip_rows": (_is_a(rows, Integral) and (rows or 0) >= 0, "a whole number, at least 0"),
             "missing": (_is_a(missing, Real) and math.isfinite(missing or 0), "a finite number"),
             "key": (isinstance(self.key, str), "the name of a sheet or an array"),
-            "pairs": (_is_three_names(self.pairs), "three different columns: both sides, then the winner"),
+            "pairs": (
+                _count_names(self.pairs) in (2, 3),
+                "three different columns (both sides, then the winner) or two (winner, then loser)",
+            ),
+            "scores": (_count_names(self.scores) == 2, "two different columns, one for each side"),
+            "weights": (_count_names([self.weights]) == 1, "the name of a column"),
         }
         for name in self.given:
             holds, expected = rules[name]
             if not holds:
                 raise OptionError(f"{flag(name)} must be {expected}, not {getattr(self, name)!r}.")
+        if self.scores is not None and len(self.pairs or ()) == 3:
+            raise OptionError("--scores does not apply where --pairs names a winner. Remove one of them.")
+
+    @property
+    def columns(self) -> list[str]:
+        """Those of match records that are named."""
+        return [*(self.pairs or ()), *(self.scores or ()), *([self.weights] if self.weights else [])]
+
+    @property
+    def asks_for_records(self) -> bool:
+        return bool(self.columns)
 
     @property
     def given(self) -> list[str]:
@@ -58,7 +76,7 @@ def _is_encoding(name: str | None) -> bool:
         return False
 
 
-def _is_three_names(names: object) -> bool:
+def _count_names(names: object) -> int:
     if not (isinstance(names, tuple | list) and all(isinstance(name, str) and name for name in names)):
-        return False
-    return len(names) == len(set(names)) == 3
+        return 0
+    return len(names) if len(names) == len(set(names)) else 0

@@ -16,6 +16,7 @@ from torchpp._files.table import Array
 _DECIMAL = r"{0}(?:(?<![0-9]{0})|(?<=[0-9]{{4}}{0})|(?<=\b0{0})|(?![0-9]{{3}}(?![0-9eE])))"
 _DECIMAL_COMMA = re.compile(_DECIMAL.format(","))
 _DECIMAL_POINT = re.compile(_DECIMAL.format(r"\."))
+_POINT_IN_NUMBER = re.compile(r"\.(?:[0-9]|(?<=[0-9]\.))")
 _BOTH_MARKS = {
     "comma": re.compile(r"\.[0-9]{3},[0-9]"),
     "point": re.compile(r",[0-9]{3}\.[0-9]"),
@@ -60,8 +61,15 @@ def _find_decimal(rows: Sequence[str], delimiter: str) -> str | None:
     for decimal, pattern in _BOTH_MARKS.items():
         if any(pattern.search(text) for text in with_commas):
             return decimal
-    if not any("." in row for row in rows):
-        return "comma" if any(_DECIMAL_COMMA.search(text) for text in with_commas) else None
+    has_commas = any(_DECIMAL_COMMA.search(text) for text in with_commas)
+    # A lone point stands for a missing number.
+    if not any("." in row and _POINT_IN_NUMBER.search(row) for row in rows):
+        return "comma" if has_commas else None
+    # Both marks are an error, which lies with the rarer one.
+    if has_commas and 0 < sum(len(_DECIMAL_POINT.findall(row)) for row in rows) < sum(
+        len(_DECIMAL_COMMA.findall(text)) for text in with_commas
+    ):
+        return "comma"
     if delimiter not in (",", SPACES):
         _refuse_grouping_points(rows, delimiter)
     return None

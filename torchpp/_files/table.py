@@ -1,6 +1,7 @@
 """What every reader returns."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +20,16 @@ class Entries:
     values: Array
 
 
+class Outcomes(NamedTuple):
+    """For each pair that met, its places in the table and the first one's results."""
+
+    first: NDArray[np.int64]
+    second: NDArray[np.int64]
+    wins: Array
+    ties: Array
+    losses: Array
+
+
 @dataclass(frozen=True, eq=False)
 class FileTable:
     """Finite payoffs of shape (n, m) or (batch, n, m), and the names of the actions, where given."""
@@ -27,7 +38,8 @@ class FileTable:
     row_labels: Labels = None
     column_labels: Labels = None
     pairs_never_met: int | None = None
-    """For a table made from match records."""
+    outcomes: Outcomes | None = None
+    """Both are for a table made from match records."""
 
     @property
     def labels(self) -> tuple[Labels, Labels]:

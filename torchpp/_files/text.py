@@ -1,8 +1,13 @@
 """From bytes to numbered lines."""
 
 import codecs
+import json
 import re
-from typing import NamedTuple
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import filterfalse, islice
+from typing import Any, NamedTuple, Self
 
 from torchpp._files.errors import InputError
 from torchpp._files.source import Source
@@ -18,6 +23,8 @@ _MARKS = (
 # Western text has its accents in ones and twos, and they never happen to spell UTF-8.
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{3}|[\xc2-\xdf][\x80-\xbf]|[\x81\x8d\x8f\x90\x9d]")
 _FENCE = re.compile(r"```\w*\s*")
+_EMPTY_ROW = re.compile(r'[\s,;"]*')
+_EXCEL_HINT = re.compile(r"sep=.", re.IGNORECASE)
 _OPENING_QUOTE = re.compile(r'(?:^|[,;\t ])"')
 
 
@@ -65,29 +72,100 @@ def _undecodable(source: Source, data: bytes, encoding: str, position: int) -> I
     return InputError(source, f"the text is not valid {encoding}. {advice}", line)
 
 
+def numbered_lines(text: str) -> Iterator[tuple[int, str]]:
+    """str.splitlines would also break at form feeds and the like, which a label may hold."""
+    start, number = 0, 1
+    while start <= len(text):
+        # In growing blocks, so that the first lines of a long text cost little.
+        end = text.find("\n", start + min(start + 2**12, 2**22))
+        block = text[start : len(text) if end < 0 else end].split("\n")
+        yield from enumerate(block, number)
+        start, number = len(text) + 1 if end < 0 else end + 1, number + len(block)
+
+
+def parse_json(source: Source, text: str, first_line: int = 1) -> Any:
+    try:
+        return json.loads(text)
+    except json.JSONDecodeError as error:
+        line = first_line + error.lineno - 1
+        raise InputError(source, f"this is not valid JSON ({error.msg}).", line, error.colno) from None
+    except (ValueError, RecursionError):
+        raise InputError(source, "the JSON is nested too deeply, or has too long a number.") from None
+
+
 def read_lines(source: Source) -> tuple[list[Line], list[Line]]:
-    """The lines with content, and the comments. A line break inside quotes does not end a line."""
-    lines: list[Line] = []
-    comments: list[Line] = []
-    # str.splitlines would also break at form feeds and the like, which a label may hold.
-    numbered = enumerate(read_text(source).split("\n"), start=1)
-    for number, text in numbered:
-        if number <= (source.options.skip_rows or 0) or _FENCE.fullmatch(text):
-            continue
-        if text.lstrip().startswith("#"):
-            comments.append(Line(number, text))
-            continue
-        parts = [text]
-        is_open = '"' in text and text.count('"') % 2 == 1 and _OPENING_QUOTE.search(text) is not None
-        while is_open:
-            following = next(numbered, None)
-            if following is None:
-                raise InputError(source, "a quote is never closed. Close it or remove it.", number)
-            parts.append(following[1])
-            is_open = following[1].count('"') % 2 == 0
-        if text.strip() or "\t" in text:  # Tabs alone may be a row of empty cells.
-            lines.append(Line(number, "\n".join(parts)))
-    return lines, comments
+    return Page.of(source).whole
+
+
+def is_empty_row(line: Line) -> bool:
+    return _EMPTY_ROW.fullmatch(line.text) is not None
+
+
+@dataclass
+class Page:
+    """A text, split into lines only as far as is asked; or a sheet's `lines` and comments."""
+
+    source: Source
+    text: str | None = None
+    lines: tuple[list[Line], list[Line]] | None = None
+    ascii: bytes | None = None
+    """The file's bytes, if they are the text as it stands."""
+
+    @classmethod
+    def of(cls, source: Source) -> Self:
+        data = source.read_bytes()
+        text = read_text(replace(source, content=data))
+        is_same = (
+            len(data) == len(text) and data.isascii() and b"\r" not in data and not source.options.encoding
+        )
+        return cls(source, text, ascii=data if is_same else None)
+
+    @property
+    def whole(self) -> tuple[list[Line], list[Line]]:
+        """The lines with content, and the comments."""
+        if self.lines is None:
+            comments: list[Line] = []
+            self.ascii = None
+            self.lines = list(self._scan(comments)), comments
+            self.text = None  # It is as large as the lines.
+        return self.lines
+
+    @cached_property
+    def filled(self) -> list[Line]:
+        """The lines without the rows of empty cells."""
+        return list(filterfalse(is_empty_row, self.whole[0]))
+
+    def head(self, count: int) -> list[Line]:
+        """The first of `filled`."""
+        lines = self._scan([]) if self.lines is None else self.lines[0]
+        return list(islice(filterfalse(is_empty_row, lines), count))
+
+    def comments_above(self, number: int) -> list[Line]:
+        comments: list[Line] = []
+        next((line for line in self._scan(comments) if line.number >= number), None)
+        return comments
+
+    def _scan(self, comments: list[Line]) -> Iterator[Line]:
+        """A line break inside quotes does not end a line."""
+        numbered, is_first = numbered_lines(self.text or ""), True
+        for number, text in numbered:
+            if number <= (self.source.options.skip_rows or 0) or _FENCE.fullmatch(text):
+                continue
+            if text.lstrip().startswith("#"):
+                comments.append(Line(number, text))
+                continue
+            parts = [text]
+            is_open = '"' in text and text.count('"') % 2 == 1 and _OPENING_QUOTE.search(text) is not None
+            while is_open:
+                following = next(numbered, None)
+                if following is None:
+                    raise InputError(self.source, "a quote is never closed. Close it or remove it.", number)
+                parts.append(following[1])
+                is_open = following[1].count('"') % 2 == 0
+            if text.strip() or "\t" in text:  # Tabs alone may be a row of empty cells.
+                if not (is_first and _EXCEL_HINT.fullmatch(text)):
+                    yield Line(number, "\n".join(parts))
+                is_first = False
 
 
 def _unify_endings(text: str) -> str:

@@ -9,13 +9,13 @@ from typing import Any
 from torchpp._files.archive import open_archive
 from torchpp._files.arrays import choose
 from torchpp._files.cells import looks_numeric
-from torchpp._files.delimited import read_rows
+from torchpp._files.delimited import read_page
 from torchpp._files.display import quoted
 from torchpp._files.errors import InputError
 from torchpp._files.limits import MOST_SHEET_CELLS
 from torchpp._files.source import Source
 from torchpp._files.table import FileTable
-from torchpp._files.text import Line
+from torchpp._files.text import Line, Page
 
 _MOST_ROWS = 2**20  # Excel's own limit.
 
@@ -57,12 +57,12 @@ def read_xlsx(source: Source) -> FileTable:
             comments.append(Line(number, row[1].strip('"')))
         else:
             lines.append(Line(number, ",".join(row.get(j + 1, "") for j in range(width)) if row else ","))
-    return read_rows(source, lines, delimiter=",", comments=comments)
+    return read_page(source, Page(source, lines=(lines, comments)), ",")
 
 
 def _choose_sheet(source: Source, book: Any) -> str:
     names = [sheet.title for sheet in book.worksheets if any(_cells(source, sheet))]
-    if len(names) > 1 and source.options.key is None and source.options.pairs is None:
+    if len(names) > 1 and source.options.key is None and not source.options.asks_for_records:
         tables = [name for name in names if any(map(_may_be_payoff, _cells(source, book[name])))]
         if len(tables) == 1:
             source.notes.append(f"Read the sheet {quoted(tables[0])}, the only one with numbers.")

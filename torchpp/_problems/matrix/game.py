@@ -140,6 +140,8 @@ class MatrixGame(_ZeroSumGame):
     """The names of the rows and of the columns, where `torchpp.load` found some."""
     notes: tuple[str, ...] = ()
     """What `torchpp.load` has to say about how it read the file."""
+    outcomes: dict[str, Tensor] | None = None
+    """From match records, for each pair that met: "first", "second", "wins", "ties" and "losses"."""
 
     def __init__(self, payoffs: object, row_minimizes: bool = False, *, temperature: object = None) -> None:
         super().__init__(row_minimizes, temperature)

@@ -1,0 +1,1 @@
+"""Match records, one to a row, as a table of winning margins."""
