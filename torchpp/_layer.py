@@ -80,9 +80,10 @@ class EquilibriumLayer(nn.Module):
         self._take_over_logging()  # Release 0.1.0 pickled `log_dir` among the options.
 
     @opaque
-    def forward(self, context: Tensor, anchor: object = None) -> Tensor:
-        """The solutions' points, `(..., d)`."""
-        return self.solve(context, anchor).point
+    def forward(self, context: Tensor, anchor: object = None) -> Any:
+        """The solutions' points `(..., d)`, or their variables if the problem has a `shape`."""
+        solution = self.solve(context, anchor)
+        return solution.point if solution._variables is None else solution.variables
 
     @opaque
     def solve(self, context: Tensor, anchor: object = None) -> Solution:
@@ -99,7 +100,9 @@ class EquilibriumLayer(nn.Module):
         ordinary = not is_transformed()
         with nullcontext() if ordinary else captured():
             start = choose_start(problem, anchor, self.model, context, self._memory if ordinary else None)
-        solution = solve(problem, anchor, start=start, **self._options)
+        solution = solve(
+            problem, anchor, start=None if start is None else problem._stated(start), **self._options
+        )
         if self._warm_start and ordinary:
             self._memory = remember(context, solution)
         return solution

@@ -82,7 +82,7 @@ def run_to_end(
         for _ in run.checks(watched=bool(callbacks) if ranks is None else ranks.any(bool(callbacks))):
             if (callbacks or ranks is not None) and _ask(callbacks, run.report(), ranks):
                 run.stop()
-    return run, replace(run.solution(), log_dir=folder)
+    return run, replace(run.solution(), log_dir=folder, _variables=problem._variables)
 
 
 def _open_monitors(

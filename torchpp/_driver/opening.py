@@ -11,7 +11,9 @@ from torchpp._problems.task import Claim, Problem, Task
 def starting_point(problem: Problem, start: object) -> object:
     if not isinstance(start, Solution):
         return start
-    return start.strategies if problem._may_grow and len(start.strategies or ()) == 2 else start.point
+    if problem._may_grow and len(start.strategies or ()) == 2:
+        return start.strategies
+    return problem._stated(start.point)
 
 
 def opening_claim(task: Task, start: object) -> tuple[Claim, Tensor]:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchpp._driver.summary import describe
+from torchpp._problems.variables import Variables
 
 MaybeNone: TypeAlias = Any
 """None for other kinds of problem. Users know their kind, so a type checker should not make them test."""
@@ -62,10 +63,18 @@ class Solution:
     multipliers: MaybeNone = field(default=None, repr=False)
     _witness: Tensor | None = field(default=None, repr=False)
     """Lets a later solve recompute `distance_bound` on its own data."""
+    _variables: Variables | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if self.error_bound is None:
             object.__setattr__(self, "error_bound", torch.full_like(self.distance_bound, torch.inf))
+
+    @property
+    def variables(self) -> Any:
+        """Views of `point` in the form of the problem's `shape`. Without one, `strategies` or `point`."""
+        return (
+            (self.strategies or self.point) if self._variables is None else self._variables.split(self.point)
+        )
 
     def __str__(self) -> str:
         # Under a transform the tensors are wrappers, whose values cannot be read.

@@ -22,6 +22,9 @@ def describe(solution: "Solution") -> str:
     for player, strategy in enumerate(solution.strategies or ()):
         if player < _MOST_SHOWN:
             rows[f"strategies[{player}]"] = _entries(strategy)
+    if (form := solution._variables) is not None:
+        tensors = form.unpacked(solution.variables, "variables")
+        rows.update(zip(form.labels("variables")[:_MOST_SHOWN], map(_entries, tensors), strict=False))
     numbers = {
         "value": solution.value,
         "gap": solution.gap,

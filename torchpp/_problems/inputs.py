@@ -1,7 +1,7 @@
 """Turn what users pass as payoffs, anchors and starts into checked tensors."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -9,7 +9,11 @@ import torch
 from torch import Tensor
 
 from torchpp._problems.task import Task
+from torchpp._problems.variables import Variables, ends_in
 from torchpp.sets._checks import as_tensor
+
+Parts = Sequence[tuple[int, ...]] | Variables | None
+"""The shapes that a point splits into, if they are known."""
 
 
 def as_real_tensor(data: object, name: str) -> Tensor:
@@ -50,7 +54,8 @@ def solving_model(tensors: Iterable[Tensor]) -> Tensor:
 
 def tensors_in(*points: object) -> list[Tensor]:
     """The tensors among points, or among their parts. Unlike Python numbers, they tell a dtype."""
-    entries = (point if isinstance(point, tuple | list) else [point] for point in points)
+    listed = (list(point.values()) if isinstance(point, Mapping) else point for point in points)
+    entries = (point if isinstance(point, tuple | list) else [point] for point in listed)
     return [entry for group in entries for entry in group if isinstance(entry, Tensor)]
 
 
@@ -68,12 +73,17 @@ def broadcast_batches(**given: Sequence[int] | Tensor | None) -> torch.Size:
     return batch
 
 
-def read_point(point: object, name: str, parts: Sequence[tuple[int, ...]] | None) -> Tensor | None:
+def read_point(point: object, name: str, parts: Parts) -> Tensor | None:
     """One tensor `(..., d)`, from that or from one tensor for each of the `parts`, given by shape."""
     if point is None:
         return None
+    if isinstance(parts, Variables):
+        return _read_variables(point, name, parts)
+    if isinstance(point, Mapping):
+        raise TypeError(f"{name} is a dict, which needs an Inclusion whose shape is a dict.")
     if parts and isinstance(point, tuple | list) and _is_split(point, parts):
-        tensor = _join([as_real_tensor(part, name) for part in point], name, parts)
+        labels = [f"{name}[{player}]" for player in range(len(parts))]
+        tensor = joined([as_real_tensor(part, name) for part in point], labels, parts)
     else:
         tensor = as_real_tensor(point, name)
     dimension = sum(map(math.prod, parts)) if parts else None
@@ -88,6 +98,19 @@ def read_point(point: object, name: str, parts: Sequence[tuple[int, ...]] | None
     return tensor
 
 
+def _read_variables(point: object, name: str, variables: Variables) -> Tensor:
+    if variables.is_flat(point):
+        require_finite(flat := as_real_tensor(point, name), name)
+        return flat
+    tensors, labels = [], variables.labels(name)
+    for label, entry in zip(labels, variables.unpacked(point, name), strict=True):
+        if entry is None or isinstance(entry, Mapping):
+            raise TypeError(f"{label} must be a tensor, not {type(entry).__name__}.")
+        tensors.append(as_real_tensor(entry, label))
+        require_finite(tensors[-1], label)
+    return joined(tensors, labels, variables.shapes)
+
+
 def _is_split(point: Sequence[object], parts: Sequence[tuple[int, ...]]) -> bool:
     """Tell one entry for each player from a nested list that is a batch of whole points."""
     if len(point) != len(parts) or all(isinstance(entry, int | float) for entry in point):
@@ -99,14 +122,16 @@ def _is_split(point: Sequence[object], parts: Sequence[tuple[int, ...]]) -> bool
     return len(parts) == 1 or any(as_real_tensor(entry, "a point").shape[-1:] != whole for entry in point)
 
 
-def _join(tensors: Sequence[Tensor], name: str, parts: Sequence[tuple[int, ...]]) -> Tensor:
+def joined(tensors: Sequence[Tensor], labels: Sequence[str], parts: Sequence[tuple[int, ...]]) -> Tensor:
+    """The flat point, on the tensors' common batch."""
     flat = []
-    for player, (tensor, shape) in enumerate(zip(tensors, parts, strict=True)):
-        batch_dims = tensor.ndim - len(shape)
-        if batch_dims < 0 or tensor.shape[batch_dims:] != shape:
-            raise ValueError(f"{name}[{player}] has shape {tuple(tensor.shape)}, but must end in {shape}.")
-        flat.append(tensor.reshape(*tensor.shape[:batch_dims], math.prod(shape)))
-    batch = broadcast_batches(**{f"{name}[{player}]": part for player, part in enumerate(flat)})
+    for label, tensor, shape in zip(labels, tensors, parts, strict=True):
+        if not ends_in(tensor.shape, shape):
+            raise ValueError(f"{label} has shape {tuple(tensor.shape)}, but must end in {shape}.")
+        flat.append(tensor.reshape(*tensor.shape[: tensor.ndim - len(shape)], math.prod(shape)))
+    if len(flat) == 1:
+        return flat[0]
+    batch = broadcast_batches(**dict(zip(labels, flat, strict=True)))
     device = next((part.device for part in flat if part.device.type != "cpu"), flat[0].device)
     return torch.cat([part.to(device).expand(*batch, -1) for part in flat], -1)
 
@@ -123,7 +148,7 @@ def bind(anchor: Tensor, start: Tensor | None, batch: torch.Size, like: Tensor) 
     return {"anchor": anchor, "start": start, "batch_shape": batch}
 
 
-def anchor_with_graph(anchor: object, parts: Sequence[tuple[int, ...]] | None, task: Task) -> Tensor | None:
+def anchor_with_graph(anchor: object, parts: Parts, task: Task) -> Tensor | None:
     """`task.anchor` as a function of the tensors that it was made from, if any of them requires grad."""
     if not any(tensor.requires_grad for tensor in tensors_in(anchor)):
         return None

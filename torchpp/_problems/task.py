@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchpp._problems.backward import Pullback, Solved
+from torchpp._problems.variables import Variables
 from torchpp._ranks import Ranks
 from torchpp.operators._tape import CallCounter
 
@@ -216,6 +217,13 @@ class Problem(nn.Module, ABC):
     """Whether a start may have fewer actions than the problem."""
     _ranks: Ranks | None = None
     """The processes that hold the problem between them, and solve it in step."""
+    _variables: Variables | None = None
+    """The form of the variables, if the user has given one."""
+
+    def _stated(self, point: Tensor) -> Any:
+        """A flat point in the form that anchors and starts have."""
+        variables = self._variables
+        return variables.split(point) if variables and point.shape[-1] == variables.dimension else point
 
     def _checksum(self) -> int | None:
         """Of the payoffs, where they are stored."""

@@ -48,7 +48,7 @@ class Checkpoint:
         method_given: bool,
     ) -> None:
         self._name, self._path = os.fspath(path), Path(path).expanduser()
-        self._ranks = problem._ranks
+        self._ranks, self._stated = problem._ranks, problem._stated
         self._unsaved: dict[str, Any] | None = None
         self._due, self._failing = 0.0, False
         self.log: dict[str, Any] | None = None
@@ -136,7 +136,8 @@ class Checkpoint:
         if (start is None) != (task.start is None) or (
             task.start is not None and not torch.equal(start, task.start.cpu())
         ):
-            self._adopt(begin(None if start is None else task.unflatten(start.to(task.anchor.device))))
+            start = None if start is None else self._stated(task.unflatten(start.to(task.anchor.device)))
+            self._adopt(begin(start))
         # The default method may have changed with the release.
         if method != self._identity["method"] or (state["version"] > 1 and state["layout"] != self._layout):
             return outdated

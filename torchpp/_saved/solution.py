@@ -8,6 +8,7 @@ import torch
 
 from torchpp._driver.records import Solution
 from torchpp._files.atomic import write_atomically
+from torchpp._problems.variables import Variables
 from torchpp._saved.container import map_tensors, pack, unpack
 
 VERSION = 1
@@ -37,6 +38,7 @@ def to_plain(solution: Solution) -> dict[str, Any]:
     record["multipliers"] = _nested(solution.multipliers, list)
     record["error_bound"] = solution.error_bound
     record["witness"] = solution._witness
+    record["shape"] = solution._variables and _listed(solution._variables)
     return record
 
 
@@ -49,7 +51,13 @@ def from_plain(record: dict[str, Any], device: torch.device | str) -> Solution:
         multipliers=_nested(record.get("multipliers"), tuple),
         error_bound=record.get("error_bound"),
         _witness=record["witness"],
+        _variables=None if record.get("shape") is None else Variables.of(record["shape"]),
     )
+
+
+def _listed(variables: Variables) -> Any:
+    shape = variables.packed([list(each) for each in variables])
+    return list(shape) if isinstance(shape, tuple) else shape
 
 
 def _nested(multipliers: Any, sequence: type) -> Any:

@@ -1,32 +1,21 @@
 """Turn a problem under vmap into one problem with a larger batch."""
 
-import copy
 from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
+from torchpp._copies import altered
+from torchpp._driver.records import Solution
 from torchpp._problems.general.game import Game
 from torchpp._problems.general.inclusion import Inclusion
 from torchpp._problems.matrix.game import MatrixGame
 from torchpp._problems.task import Problem, Task
+from torchpp._problems.variables import Variables
 from torchpp._transforms.capture import Substitution
 from torchpp.operators._base import Operator
-
-Module = TypeVar("Module", bound=nn.Module)
-
-
-def altered(module: Module, **attributes: object) -> Module:
-    """A shallow copy with these attributes."""
-    twin = copy.copy(module)
-    for name in ("_modules", "_parameters", "_buffers"):
-        vars(twin)[name] = dict(vars(twin)[name])
-    for name, value in attributes.items():
-        delattr(twin, name)
-        setattr(twin, name, value)
-    return twin
 
 
 def refusal(what: str) -> RuntimeError:
@@ -45,7 +34,7 @@ class Mapped:
     def problem(self, problem: Problem) -> Problem:
         """For a problem whose operator uses some of the tensors."""
         if isinstance(problem, Inclusion) and problem.F is not None:
-            return altered(problem, F=_MappedFunction(problem.F, self))
+            return altered(problem, F=_MappedFunction(problem.F, self, problem._variables))
         if isinstance(problem, Game) and not problem.players.has_modules:
             goals = (altered(goal, function=_MappedFunction(goal.function, self)) for goal in problem.losses)
             return altered(problem, losses=nn.ModuleList(goals))
@@ -56,10 +45,15 @@ class Mapped:
             "a game with a module as a player" if isinstance(problem, Game) else "this kind of game"
         )
 
-    def point(self, point: object, name: str, rank: int) -> object:
-        """An anchor or a start. As one tensor it has `rank` dimensions after its batch."""
+    def point(self, point: object, name: str, variables: Variables | None) -> object:
+        """An anchor or a start."""
+        if point is None or isinstance(point, Solution):
+            return point
+        if variables is not None and not variables.is_flat(point):
+            parts = zip(variables.unpacked(point, name), variables, strict=True)
+            return variables.packed([self._aligned(part, len(shape)) for part, shape in parts])
         if isinstance(point, Tensor):
-            return self._aligned(point, rank)
+            return self._aligned(point, 1)
         if self._sample.batch_shape and any(id(each) in self.tensors for each in tree_leaves(point)):
             raise refusal(f"an {name} in several parts, if the problem has a batch of its own")
         return torch.utils._pytree.tree_map(lambda each: self.tensors.get(id(each), each), point)
@@ -77,11 +71,12 @@ class Mapped:
 
 
 class _MappedFunction(Operator):
-    def __init__(self, function: Any, mapped: Mapped) -> None:
+    def __init__(self, function: Any, mapped: Mapped, variables: Variables | None = None) -> None:
         super().__init__()
         self.function, self._tensors = function, mapped.tensors
         self.dimension = getattr(function, "dimension", None) if isinstance(function, Operator) else None
-        self._add_batch("vmap", mapped.batch)
+        rank = len(variables.shapes[0]) if variables and variables.keys is None else 1
+        self._add_batch("vmap", (*mapped.batch, *[1] * (rank - 1)))
 
     def forward(self, *arguments: Any) -> Any:
         def one(arguments: tuple[Any, ...], tensors: list[Tensor]) -> Any:

@@ -2,18 +2,19 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import fields
-from typing import Any
+from typing import Any, cast
 
 from torch import Tensor
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
 
+from torchpp._copies import altered
 from torchpp._driver.records import Solution
 from torchpp._driver.run import Run, _plain_arithmetic
 from torchpp._problems.general.game import Game
 from torchpp._problems.matrix.game import MatrixFreeGame
 from torchpp._problems.task import Problem, Task
 from torchpp._transforms.capture import Capture, Substitution, captured
-from torchpp._transforms.mapping import Mapped, altered, refusal, with_substitution
+from torchpp._transforms.mapping import Mapped, refusal, with_substitution
 from torchpp._transforms.node import Root
 
 Solve = Callable[[Problem, object, object, int], Solution]
@@ -92,20 +93,20 @@ def _batched(
     if not in_term.isdisjoint(mapped.tensors):
         raise refusal("the tensors of a set or a proximal term, or over their gradients")
     if isinstance(start, Solution) and id(start.point) in mapped.tensors:
-        start = start.point
-    given = [anchor, start]
-    has_batch = any(id(each) in mapped.tensors for each in tree_leaves(given))
-    anchor, start = mapped.point(anchor, "anchor", 1), mapped.point(start, "start", 1)
+        has_batch, start = True, problem._stated(cast(Tensor, mapped.point(start.point, "start", None)))
+    else:
+        has_batch = any(id(each) in mapped.tensors for each in tree_leaves([anchor, start]))
+        start = mapped.point(start, "start", problem._variables)
+    anchor = mapped.point(anchor, "anchor", problem._variables)
     if not in_operator.isdisjoint(mapped.tensors):
         problem, has_batch = mapped.problem(problem), has_batch or not isinstance(problem, Game)
-    return problem, anchor, start if has_batch else mapped.batched_start()
+    return problem, anchor, start if has_batch else problem._stated(mapped.batched_start())
 
 
 def _for_backward(problem: Problem, stand_ins: dict[int, Tensor]) -> Problem:
     if not isinstance(problem, MatrixFreeGame):
         return problem
     names = ("row_payoffs", "column_payoffs")
-    twin = altered(problem, **{name: with_substitution(getattr(problem, name), stand_ins) for name in names})
-    # Its modules still tell the dtype.
-    twin.original = problem
-    return twin
+    functions = {name: with_substitution(getattr(problem, name), stand_ins) for name in names}
+    # The original's modules still tell the dtype.
+    return altered(problem, **functions, original=problem)

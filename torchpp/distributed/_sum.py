@@ -38,7 +38,7 @@ class ShardedProblem(Problem):
 
     def __init__(self, shard: Inclusion | Game) -> None:
         super().__init__()
-        self.shard, self._ranks = shard, Ranks()
+        self.shard, self._ranks, self._variables = shard, Ranks(), shard._variables
 
     def _task(self, anchor: object, start: object) -> InclusionTask:
         with Ranks.all_or_none(self._ranks):

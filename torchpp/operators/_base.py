@@ -80,12 +80,17 @@ class Operator(Storage):
         batch = broadcast(f"{self._name}: the batch shapes", {"z": z.shape[:-1], "operator": own})
         return z.expand(*batch, -1)
 
+    @property
+    def _leading_shape(self) -> tuple[int, ...]:
+        """The batch, as it broadcasts against all dimensions of a point but the last."""
+        return self.batch_shape
+
     def _include(self, name: str, part: "Operator") -> None:
         """Take on the dimension and the batch of a part."""
         if len({self.dimension, part.dimension} - {None}) > 1:
             raise ValueError(f"{self._name}: the dimensions differ: {self.dimension} and {part.dimension}.")
         self.dimension = self.dimension or part.dimension
-        self._add_batch(name, part.batch_shape)
+        self._add_batch(name, part._leading_shape)
 
 
 def as_operator(F: Map) -> Operator:

@@ -74,6 +74,10 @@ class _ShapedGiven(Operator):
         self.dimension = operator.dimension
         self._add_batch("context", operator._context_batch(self._store("context", context)))
 
+    @property
+    def _leading_shape(self) -> tuple[int, ...]:
+        return (*self.batch_shape, *[1] * (len(self.operator._sizes) - 1))
+
     def forward(self, z: Tensor) -> Tensor:
         self._check_point(z)
         return self.operator(z, self._read("context", z))

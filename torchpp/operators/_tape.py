@@ -12,7 +12,7 @@ from torchpp.operators._autograd import _record
 
 MIXES_BATCH = (
     "F mixes what it was told is a batch, whose elements must be independent. Only the last dimension is the "
-    "variable: flatten the anchor's other variables into it, and reshape inside F"
+    "variable, unless you pass the variable's shape to Inclusion, as in shape=(C, H, W)"
 )
 
 

@@ -125,6 +125,7 @@ def test_an_operator_that_mixes_the_batch_is_warned_of_in_both_passes():
     with pytest.warns(ConvergenceWarning, match="F mixes what it was told is a batch") as caught:
         solution = torchpp.solve(problem, torch.zeros(1, 1, 8, 8))
     assert "not monotone" not in str(caught[0].message)
+    assert "shape=(C, H, W)" in str(caught[0].message)
     with pytest.warns(ConvergenceWarning) as caught:
         solution.point.sum().backward()
     assert any("F mixes what it was told is a batch" in str(each.message) for each in caught)

@@ -3,11 +3,11 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import accumulate, pairwise
 
 from torch import Tensor
 
 from torchpp._problems.general.task import InclusionTask
+from torchpp._problems.variables import slices
 
 
 def split_strategies(point: Tensor, shapes: Sequence[tuple[int, ...]]) -> tuple[Tensor, ...]:
@@ -20,9 +20,4 @@ class GameTask(InclusionTask):
     shapes: Sequence[tuple[int, ...]] = field(kw_only=True)
 
     def strategies(self, point: Tensor) -> tuple[Tensor, ...]:
-        # Unlike the parts of a split, slices may be changed in place under autograd.
-        ends = pairwise(accumulate(map(math.prod, self.shapes), initial=0))
-        return tuple(
-            point[..., first:last].reshape((*point.shape[:-1], *shape))
-            for (first, last), shape in zip(ends, self.shapes, strict=True)
-        )
+        return slices(point, self.shapes)

@@ -2,10 +2,10 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from numbers import Real
-from typing import Literal, cast
+from typing import Any, Literal, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -15,10 +15,12 @@ from torchpp._problems.constrained.backward import constrained_pullback
 from torchpp._problems.constrained.binding import task_for
 from torchpp._problems.constrained.task import ConstrainedTask, has_duals
 from torchpp._problems.general.backward import inclusion_pullback
+from torchpp._problems.general.flattening import flat_operator, flat_term
 from torchpp._problems.general.modulus import error_bound, error_bound_with_rows
 from torchpp._problems.general.task import InclusionTask
 from torchpp._problems.general.unique_backward import unique_pullback
 from torchpp._problems.inputs import (
+    Parts,
     anchor_with_graph,
     bind,
     broadcast_batches,
@@ -27,11 +29,14 @@ from torchpp._problems.inputs import (
     tensors_in,
 )
 from torchpp._problems.task import Certificate, Problem, Request, Task
+from torchpp._problems.variables import Shapes, Variables
 from torchpp.operators._base import Operator, as_operator
 from torchpp.sets._base import ConvexSet, ProximalTerm
 from torchpp.sets._product import Blocks
 
 PROJECTING = Request(nearest=True, rows=False)
+_Term = TypeVar("_Term")
+_ForEach = Mapping[str, _Term | None] | Sequence[_Term | None]
 
 
 class Inclusion(Problem):
@@ -45,6 +50,12 @@ class Inclusion(Problem):
             By default F is called only in B's domain.
         modulus: A μ with ⟨F(a) − F(b), a − b⟩ ≥ μ‖a − b‖². If it is positive the solution is unique, and
             `Solution.error_bound` is finite. Built-in operators know their own.
+        shape: That of the variable, or a tuple or a dict of shapes. F then gets and returns that form, each
+            tensor as `(*batch, *shape)`, and so do anchors, starts and `Solution.variables`. B and `domain`
+            may have it too, with a set, a term or None for each tensor.
+
+    Example:
+        `Inclusion(F, {"w": None, "p": Simplex(5)}, shape={"w": (10, 64), "p": 5})`
     """
 
     __module__ = "torchpp"
@@ -52,17 +63,27 @@ class Inclusion(Problem):
 
     def __init__(
         self,
-        F: Callable[[Tensor], Tensor] | None,
-        B: ProximalTerm | None = None,
+        F: Callable[[Any], Any] | None,
+        B: ProximalTerm | _ForEach[ProximalTerm] | None = None,
         *,
-        domain: ConvexSet | Literal["everywhere"] | None = None,
+        domain: ConvexSet | _ForEach[ConvexSet] | Literal["everywhere"] | None = None,
         modulus: float | None = None,
+        shape: Shapes | None = None,
     ) -> None:
         super().__init__()
+        if shape is not None:
+            self._variables = variables = Variables.of(shape)
+            B, domain = (
+                flat_term(B, variables, "B", ProximalTerm),
+                flat_term(domain, variables, "domain", ConvexSet),
+            )
         if isinstance(F, ProximalTerm) or not (F is None or callable(F)):
             raise TypeError(f"F must be a module, a function or None, not {type(F).__name__}.")
         if not (B is None or isinstance(B, ProximalTerm)):
-            raise TypeError(f"B must be a set, a proximal term or None, not {type(B).__name__}.")
+            advice = " One for each variable needs shape in the same form." * isinstance(
+                B, dict | tuple | list
+            )
+            raise TypeError(f"B must be a set, a proximal term or None, not {type(B).__name__}.{advice}")
         if not (domain is None or isinstance(domain, ConvexSet) or domain == "everywhere"):
             raise TypeError(f'domain must be a set, "everywhere" or None, not {domain!r}.')
         if isinstance(domain, ConvexSet) and B is None:
@@ -78,16 +99,26 @@ class Inclusion(Problem):
         self.B = B
         self.domain = domain
 
-    def _components(self) -> dict[str, Operator | ProximalTerm]:
-        named = {"F": None if self.F is None else as_operator(self.F), "B": self.B, "domain": self.domain}
+    def extra_repr(self) -> str:
+        return "" if self._variables is None else f"shape={self._variables.stated}"
+
+    def _flat_operator(self) -> Callable[[Tensor], Tensor] | None:
+        return self.F if self.F is None or self._variables is None else flat_operator(self.F, self._variables)
+
+    def _components(self, F: Callable[[Tensor], Tensor] | None) -> dict[str, Operator | ProximalTerm]:
+        named = {"F": None if F is None else as_operator(F), "B": self.B, "domain": self.domain}
         return {name: part for name, part in named.items() if isinstance(part, Operator | ProximalTerm)}
 
-    def _parts(self) -> list[tuple[int, ...]] | None:
-        """The shapes that a point splits into, if they are known."""
-        known = {name: part.dimension for name, part in self._components().items() if part.dimension}
+    def _parts(self) -> Parts:
+        components = self._components(self._flat_operator())
+        known = {name: part.dimension for name, part in components.items() if part.dimension}
+        if self._variables is not None:
+            known["shape"] = self._variables.dimension
         if len(set(known.values())) > 1:
             listed = ", ".join(f"{name} has {dimension}" for name, dimension in known.items())
             raise ValueError(f"The dimensions differ: {listed}.")
+        if self._variables is not None:
+            return self._variables
         if isinstance(self.B, Blocks):
             return [cast(tuple[int, ...], part.event_shape) for part in self.B.parts]
         return [(dimension,) for dimension in set(known.values())] or None
@@ -115,11 +146,11 @@ class Inclusion(Problem):
         self,
         anchor: object,
         start: object,
-        parts: list[tuple[int, ...]] | None,
+        parts: Parts,
         make_task: Callable[..., InclusionTask],
         request: Request,
     ) -> Task:
-        components = self._components()
+        components = self._components(F := self._flat_operator())
         for term in components.values():
             for part in term.modules() if isinstance(term, ProximalTerm) else ():
                 if isinstance(part, ProximalTerm):
@@ -138,19 +169,19 @@ class Inclusion(Problem):
         batch = broadcast_batches(anchor=x0, start=first, **terms)
         domain = None if isinstance(self.domain, str) else self.B if self.domain is None else self.domain
         if x0 is not None:
-            return task_for(make_task(self.F, self.B, domain, **bind(x0, first, batch, like)), request, None)
+            return task_for(make_task(F, self.B, domain, **bind(x0, first, batch, like)), request, None)
         dimension = points[0].shape[-1] if points else sum(torch.Size(p).numel() for p in parts or [])
         zeros = like.new_zeros(*batch, dimension)
 
         def default_anchor() -> Tensor:
             return bind(zeros if self.B is None else self.B._flat_centre(zeros), None, batch, like)["anchor"]
 
-        task = make_task(self.F, self.B, domain, **bind(zeros, first, batch, like))
+        task = make_task(F, self.B, domain, **bind(zeros, first, batch, like))
         return task_for(task, request, default_anchor)
 
 
 def pullback_from(
-    anchor: object, parts: list[tuple[int, ...]] | None, task: InclusionTask | ConstrainedTask, answer: Solved
+    anchor: object, parts: Parts, task: InclusionTask | ConstrainedTask, answer: Solved
 ) -> Pullback | None:
     """The default anchor moves with the parameters of the set, and the nearest solution moves with it."""
     plain, nearest = task.plain if isinstance(task, ConstrainedTask) else task, answer.select == "nearest"

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack
 from numbers import Real
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -23,7 +24,7 @@ def check_monotone(
     *,
     radius: float | None = None,
     max_calls: int = 1000,
-) -> tuple[Tensor, Tensor] | None:
+) -> tuple[Any, Any] | None:
     """Search for x and y with ⟨F(x) − F(y), x − y⟩ < 0 beyond rounding, where a solve may call F.
 
     Args:
@@ -34,8 +35,8 @@ def check_monotone(
         max_calls: No new point is explored after this many calls of F.
 
     Returns:
-        The pair, each of shape `(..., d)`; x equals y for the batch elements with no violation. None if
-        nothing was found, which is evidence and not proof.
+        The pair, each `(..., d)` or in the form of the problem's `shape`; x equals y for the batch elements
+        with no violation. None if nothing was found, which is evidence and not proof.
 
     Raises:
         ValueError: If F is random between calls, or is finite at no point that was tried.
@@ -56,7 +57,8 @@ def check_monotone(
         raise ValueError(
             "F was NaN or infinite at every point tried. Pass its domain as B, or a smaller radius."
         )
-    return (task.unflatten(search.x), task.unflatten(search.y)) if search.found.any() else None
+    x, y = (problem._stated(task.unflatten(point)) for point in (search.x, search.y))
+    return (x, y) if search.found.any() else None
 
 
 def _isolated(device: torch.device) -> AbstractContextManager[object]:
