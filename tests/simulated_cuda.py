@@ -1,11 +1,12 @@
 """A stand-in for CUDA that finds tensors on the wrong device.
 
 Its tensors are CPU tensors with a mark on their memory. They say that they are on cuda:0, and refuse NumPy,
-CPU generators and CPU tensors as CUDA's do. It shows nothing of CUDA's kernels, rounding or speed.
+CPU generators and CPU tensors as CUDA's do. Their products imitate TF32. It shows nothing else of CUDA's
+kernels, rounding or speed.
 """
 
 import re
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from unittest.mock import patch
 
@@ -15,6 +16,8 @@ from torch._C import DisableTorchFunction, _functorch
 from torch.autograd.function import BackwardCFunction
 from torch.overrides import TorchFunctionMode
 from torch.utils import _device
+
+from tests.simulated_tf32 import TensorFloat32, may_round
 
 CUDA, CPU = torch.device("cuda", 0), torch.device("cpu")
 ATTRIBUTES = {Tensor.device: CUDA, Tensor.is_cuda: True, Tensor.is_cpu: False}
@@ -122,7 +125,8 @@ class Simulation(TorchFunctionMode):
             strays = host
         if strays and name not in ("grad", "backward"):
             raise RuntimeError(f"{name}: expected all tensors to be on the same device, found cuda:0 and cpu")
-        result = func(*args, **kwargs)
+        with TensorFloat32() if may_round(name) else nullcontext():
+            result = func(*args, **kwargs)
         if name == "grad":
             mark([part for part, source in zip(result, args[1], strict=False) if is_marked(source)])
             return result
@@ -151,6 +155,7 @@ def simulated_cuda():
         patch.object(BackwardCFunction, "apply", backward),
         patch("torch.cuda.get_rng_state", lambda device: torch.get_rng_state()),
         patch("torch.cuda.set_rng_state", lambda state, device: torch.set_rng_state(state)),
+        patch("torch.cuda.is_initialized", lambda: True),
         Simulation(),
     ):
         yield

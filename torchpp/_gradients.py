@@ -11,7 +11,8 @@ from torchpp._driver.records import Solution
 from torchpp._driver.run import Run
 from torchpp._higher_derivatives import Handover, checked_upstream, raise_order
 from torchpp._opaque import opaque
-from torchpp._problems.backward import Pullback, Refusal, Solved, without_autocast
+from torchpp._precision import full_precision
+from torchpp._problems.backward import Pullback, Refusal, Solved
 from torchpp._problems.inputs import tensors_in
 from torchpp._problems.task import Problem, Task
 
@@ -35,7 +36,7 @@ def attach_gradients(
         solution = _refused(problem, anchor, task, solution)
     elif torch.is_grad_enabled():
         y, v = (vector.reshape(task.anchor.shape) for vector in (solution.point, solution.v))
-        with without_autocast(y.device):
+        with full_precision():
             solved = Solved(
                 y, v, run.stopping.select, solution.operator_calls, run.path_end(), run.certificate.duals
             )
@@ -44,7 +45,7 @@ def attach_gradients(
             pullback.on_residual = on_residual
             solution, flat = _joined(pullback, task, solution, flat, order)
         solution = replace(solution, operator_calls=solution.operator_calls + task.calls.count - calls)
-    with without_autocast(solution.point.device), torch.set_grad_enabled(solution.point.requires_grad):
+    with full_precision(), torch.set_grad_enabled(solution.point.requires_grad):
         multipliers = task.name_multipliers(flat, solution.point, solution.v)
     return solution if multipliers is None else replace(solution, multipliers=multipliers)
 
@@ -95,7 +96,7 @@ class Implicit(torch.autograd.Function):
         inputs, pullback = ctx.saved_tensors, ctx.pullback
         if ctx.handover.leaves_nothing():
             return None, None, None, None, None, *map(torch.zeros_like, inputs)
-        with torch.no_grad(), without_autocast(point.device):
+        with torch.no_grad(), full_precision():
             upstream = checked_upstream(ctx.failed, point, value)
             gradients = list(pullback(*map(torch.detach, upstream)))
         if torch.is_grad_enabled():

@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from torchpp._opaque import opaque
-from torchpp._problems.backward import Equation, Pullback, warn_where, without_autocast
+from torchpp._precision import full_precision
+from torchpp._problems.backward import Equation, Pullback, warn_where
 
 
 @dataclass
@@ -68,7 +69,7 @@ def raise_order(
     point, value = outputs
     for corrections in range(1, by + 1):
         flat = point.reshape(len(failed), -1)
-        with without_autocast(point.device):
+        with full_precision():
             equation = pullback.equation_at(flat)
         if equation is None:
             break
@@ -116,7 +117,7 @@ class _Corrected(torch.autograd.Function):
         if stage.after.leaves_nothing():
             stage.before.done_in = _this_pass()
             return None, torch.zeros_like(point), torch.zeros_like(value), *weights
-        with without_autocast(point.device):
+        with full_precision():
             with torch.no_grad():
                 regular = stage.equation.is_regular()
             if not regular:
@@ -144,7 +145,7 @@ class _NewtonMove(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, stage: _Stage, transposed: bool, vector: Tensor, point: Tensor) -> Tensor:
         ctx.stage, ctx.transposed = stage, transposed
-        with without_autocast(vector.device):
+        with full_precision():
             return (stage.equation.transposed_move if transposed else stage.equation.move)(vector)
 
     @staticmethod

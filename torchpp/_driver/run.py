@@ -19,6 +19,7 @@ from torchpp._driver.opening import opening_claim, starting_point
 from torchpp._driver.records import Report, Solution
 from torchpp._driver.snapshot import Snapshot, holds
 from torchpp._driver.stopping import Due, Stopping
+from torchpp._precision import full_precision
 from torchpp._problems.matrix.max_entropy import MaxEntropyTask
 from torchpp._problems.task import Certificate, Claim, Problem, Request, Task, Triple
 from torchpp._status import Status
@@ -29,14 +30,12 @@ from torchpp.methods._protocol import implementation
 
 @contextmanager
 def _plain_arithmetic() -> Iterator[None]:
-    """No graph, no autocast to spoil a certificate, and tensors that autograd may use later."""
+    """No graph, no rounding to spoil a certificate, and tensors that autograd may use later."""
     with ExitStack() as stack:
         if torch.is_inference_mode_enabled():
             stack.enter_context(torch.inference_mode(False))
         stack.enter_context(torch.no_grad())
-        for device in ("cpu", "cuda", "mps", "xpu"):
-            if torch.is_autocast_enabled(device):
-                stack.enter_context(torch.autocast(device, enabled=False))
+        stack.enter_context(full_precision())
         yield
 
 

@@ -3,10 +3,8 @@
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from torchpp._batch import norm
@@ -83,11 +81,6 @@ class Refusal(Pullback):
 
     def __call__(self, point: Tensor, value: Tensor) -> Sequence[Tensor | None]:
         raise RuntimeError(self._reason)
-
-
-def without_autocast(device: torch.device) -> AbstractContextManager[object]:
-    kind = device.type
-    return torch.autocast(kind, enabled=False) if torch.amp.is_autocast_available(kind) else nullcontext()
 
 
 def warn_where(mask: Tensor, problem: str) -> None:

@@ -1,12 +1,13 @@
 """What depends only on the weights, computed once for the many calls of a solve."""
 
 from collections.abc import Callable, Hashable, Sequence
-from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
+
+from torchpp._precision import full_precision
 
 Computation = Callable[..., Tensor | tuple[Tensor, Tensor]]
 """A function with one input and a single number for its value may return its gradient as well."""
@@ -38,8 +39,9 @@ class WeightCache:
         """`function(*inputs, *settings)`, with its derivatives. The caller must not write to it."""
 
         def compute(*tensors: Tensor) -> tuple[Tensor, Tensor | None]:
-            first = tensors[0]
-            with nullcontext() if first.is_meta else torch.autocast(first.device.type, enabled=False):
+            # A compiled graph cannot hold a change of the TF32 settings.
+            traced = torch.compiler.is_compiling()
+            with torch.autocast(tensors[0].device.type, enabled=False) if traced else full_precision():
                 result = function(*tensors, *settings)
             return result if isinstance(result, tuple) else (result, None)
 

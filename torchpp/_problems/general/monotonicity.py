@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import AbstractContextManager
 from numbers import Real
 from typing import Any
 
@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchpp._batch import dot, norm, times
+from torchpp._precision import full_precision
 from torchpp._problems.general.inclusion import Inclusion
 from torchpp._problems.task import Problem, Task
 from torchpp.sets._checks import as_size
@@ -47,7 +48,7 @@ def check_monotone(
     if not callable(problem):
         raise TypeError(f"problem must be a problem or an operator, not {type(problem).__name__}.")
     problem = problem if isinstance(problem, Problem) else Inclusion(problem)
-    with torch.inference_mode(False), torch.no_grad():
+    with torch.inference_mode(False), torch.no_grad(), full_precision():
         task = problem._task(anchor, None)
         with _isolated(task.anchor.device):
             search = _Search(task, radius, problem)
@@ -62,12 +63,9 @@ def check_monotone(
 
 
 def _isolated(device: torch.device) -> AbstractContextManager[object]:
-    """Undo a random operator's draws, and keep autocast's rounding from passing for a violation."""
-    stack = ExitStack()
+    """Undo a random operator's draws."""
     devices = [] if device.type == "cpu" else [device]
-    stack.enter_context(torch.random.fork_rng(devices, device_type=device.type if devices else "cuda"))
-    stack.enter_context(torch.autocast(device.type, enabled=False))
-    return stack
+    return torch.random.fork_rng(devices, device_type=device.type if devices else "cuda")
 
 
 class _Search:
