@@ -19,6 +19,7 @@ from torchpp._complementarity.program import Model, Program
 from torchpp._complementarity.rays import ConflictError, as_ray
 from torchpp._complementarity.scaling import equilibrate, fitted, least_rho, refreshed, regulariser_at, sized
 from torchpp._complementarity.selection import Selection
+from torchpp._complementarity.splitting import guess_side
 from torchpp._complementarity.start import central_point, least_squares_start, start_at, widened
 from torchpp._deadline import check_deadline
 
@@ -171,11 +172,7 @@ class Searcher:
         state = state._replace(rho=state.rho + least_rho(program, model, on_face=False), started=True)
         if cold and program.affine and program.definite:
             # Then the active-set method alone often succeeds, in fewer and cheaper steps.
-            everyone, side = (
-                state.ending == Ending.NONE,
-                (1 - program.primal) * ((program.upper == 0).double() - (program.lower == 0).double()),
-            )
-            guess = state._replace(side=side.expand_as(units))
+            everyone, guess = state.ending == Ending.NONE, state._replace(side=guess_side(program, model))
             rough = sized(program, model, units, point.called)
             state = self._enter(
                 state, self._attempt(program, model, guess, rough, everyone, cold=True)[0], everyone

@@ -123,14 +123,13 @@ class BlockKKT(KKT):
             inverse = (self._J + on_variables).reciprocal()
             return self._variables_first(inverse, _gram(C.mT, inverse), on_rows)
         if self._J.ndim == 3 and m <= 2 * n and not on_variables.any():
-            return self._variables_first(*self._eliminated, on_rows)
+            return self._variables_first(*self.eliminated, on_rows)
         return self._rows_first(on_variables, on_rows.reciprocal())
 
     @cached_property
-    def _eliminated(self) -> tuple[Tensor, Tensor]:
+    def eliminated(self) -> tuple[Tensor, Tensor]:
         """J⁻¹ and C·J⁻¹·Cᵀ, which serve every diagonal that leaves J alone."""
-        inverse, C = torch.linalg.inv_ex(self._J).inverse, self._C.values
-        return inverse, C @ inverse @ C.mT
+        return eliminate(self._J if self._J.ndim == 3 else torch.diag_embed(self._J), self._C.values)
 
     def _variables_first(self, inverse: Tensor, schur: Tensor, on_rows: Tensor) -> Solve:
         C, inner = self._C, self._factor_square(_plus_diagonal(schur, on_rows))
@@ -157,13 +156,18 @@ class BlockKKT(KKT):
         return solve
 
     def take(self, index: Tensor) -> KKT:  # type: ignore[override]
-        if len(self._J) == len(self._C.values) == 1 and "_eliminated" in vars(self):
+        if len(self._J) == len(self._C.values) == 1 and "eliminated" in vars(self):
             return self
         J, C = (shared_or_taken(part, index) for part in (self._J, self._C.values))
         part = BlockKKT(J, C, self._symmetric)
-        if "_eliminated" in vars(self):
-            vars(part)["_eliminated"] = tuple(shared_or_taken(each, index) for each in self._eliminated)
+        if "eliminated" in vars(self):
+            vars(part)["eliminated"] = tuple(shared_or_taken(each, index) for each in self.eliminated)
         return part
+
+
+def eliminate(J: Tensor, C: Tensor) -> tuple[Tensor, Tensor]:
+    inverse = torch.linalg.inv_ex(J).inverse
+    return inverse, C @ inverse @ C.mT
 
 
 def shared_or_taken(values: Tensor, index: Tensor) -> Tensor:
