@@ -65,10 +65,10 @@ def put(record: Record, index: Tensor, part: Record) -> Record:
 
 
 def pick(mask: Tensor, if_true: Record, if_false: Record) -> Record:
-    """`choose`. One flag that is already on the host is read, which waits for no device."""
+    """`choose`. Flags that are already on the host are read, which waits for no device."""
     if mask.is_cpu and mask.numel() == 1:
         return if_true if mask else if_false
-    return choose(mask, if_true, if_false)
+    return if_true if mask.is_cpu and mask.all() else choose(mask, if_true, if_false)
 
 
 def choose(mask: Tensor, if_true: Record, if_false: Record) -> Record:

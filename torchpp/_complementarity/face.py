@@ -18,6 +18,8 @@ _FLOOR = 1e-2
 _GROSS = 1e-5
 """A violation of this relative size shows after one solve, and is not worth refining."""
 _FEW_CHANGES = 4
+_SOLVED = 1e-13
+"""The share of a right side that a solve may leave."""
 
 
 class FactoredFace:
@@ -36,7 +38,7 @@ class FactoredFace:
         return self._solve(right * self.free, transposed).mul_(self.free)
 
     def refine(
-        self, w: Tensor, offset: Tensor, sizes: Tensor, shift: Tensor | None = None, transposed: bool = False
+        self, w: Tensor, offset: Tensor, sizes: Tensor, shift: Tensor | None = None, transposed: bool = False, goal: float = 4 * EPS
     ) -> tuple[Tensor, Tensor]:
         """Steps from w until (M + shift)·w + offset is within rounding of `sizes`, or stops falling.
 
@@ -50,14 +52,14 @@ class FactoredFace:
             return residual, largest((residual * weights).abs_())
 
         residual, error = measure(w)
-        going = error > 2 * EPS
+        going = error > goal
         for _ in range(_MOST_REFINEMENTS):
             if not going.any():
                 break
             new = w - self.step(residual, transposed)
             residual, new_error = measure(new)
             better = going & (new_error < error)
-            going = better & (new_error < _SLOW * error) & (new_error > 2 * EPS)
+            going = better & (new_error < _SLOW * error) & (new_error > goal)
             w, error = (
                 (new, new_error) if better.all() else (new.where(better, w), new_error.where(better, error))
             )
@@ -73,7 +75,7 @@ class FactoredFace:
             w = guess + self.step(right - self.kkt.times(guess, transposed), transposed)
         units = self.regulariser.units
         size = largest((right * self.free * units).abs_()).clamp_(min=1e-300)
-        return self.refine(w, -right, size / units, transposed=transposed)
+        return self.refine(w, -right, size / units, transposed=transposed, goal=_SOLVED)
 
     def null_part(self, w: Tensor, transposed: bool = False) -> Tensor:
         """Nearly the projection on M's null space, in the metric of `damping`."""

@@ -335,7 +335,7 @@ class Searcher:
         """Keep the better answer, and end the search where it is all that was asked for."""
         sharp = SHARP * self.program.tolerance
         done = wanted & (new.error <= sharp) & new.selected
-        answer = pick(wanted, better_of(new, state.answer, sharp), state.answer)
+        answer = new if done.all() else pick(wanted, better_of(new, state.answer, sharp), state.answer)
         return state._replace(answer=answer, ending=state.ending.masked_fill(done, Ending.DONE))
 
     def _begin_stage(self, program: Program, model: Model, state: Search, number: Tensor) -> Search:

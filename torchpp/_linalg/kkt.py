@@ -12,6 +12,8 @@ from torchpp._linalg.matrices import DenseMatrix, Matrix
 
 _LITTLE_WORK = 150**3
 """Up to this batch·size³, pivoted LU of the whole matrix costs less than the calls that elimination adds."""
+_HELD = 1e20
+"""A diagonal entry this many times the matrix's own uncouples its unknown, to rounding."""
 
 
 class Solve(Protocol):
@@ -132,7 +134,7 @@ class BlockKKT(KKT):
         return eliminate(self._J if self._J.ndim == 3 else torch.diag_embed(self._J), self._C.values)
 
     def _variables_first(self, inverse: Tensor, schur: Tensor, on_rows: Tensor) -> Solve:
-        C, inner = self._C, self._factor_square(_plus_diagonal(schur, on_rows))
+        C, inner = self._C, _without_held(self._factor_square, schur, on_rows)
 
         def solve(right: Tensor, transposed: bool = False) -> Tensor:
             (r, s), sign = right.split(self._sizes, -1), -1 if transposed else 1
@@ -183,6 +185,22 @@ def _times(matrix: Tensor, vectors: Tensor, transposed: bool = False) -> Tensor:
 def _gram(C: Tensor, weights: Tensor) -> Tensor:
     """Cᵀ·diag(weights)·C."""
     return (C.mT * weights.unsqueeze(1)) @ (C[0] if len(C) == 1 else C)
+
+
+def _without_held(factor: Callable[[Tensor], Solve], matrix: Tensor, diagonal: Tensor) -> Solve:
+    """Factors of matrix + diag(diagonal), leaving out the unknowns that a huge diagonal holds in place."""
+    batch, size = diagonal.shape
+    held = diagonal > _HELD * matrix.diagonal(0, 1, 2)
+    if not size or not 0 < (count := size - int(held.sum(-1).amin())) <= 0.85 * size:
+        return factor(_plus_diagonal(matrix, diagonal))
+    kept = held.argsort(dim=-1, stable=True)[:, :count]
+    rows = matrix.expand(batch, -1, -1).gather(1, kept.unsqueeze(-1).expand(-1, -1, size))
+    part = rows.gather(2, kept.unsqueeze(1).expand(-1, count, -1))
+    part.diagonal(0, 1, 2).add_(diagonal.gather(1, kept))
+    inner = factor(part)
+    return lambda right, transposed=False: (right / diagonal).scatter_(
+        1, kept, inner(right.gather(1, kept), transposed)
+    )
 
 
 def _plus_diagonal(matrix: Tensor, diagonal: Tensor) -> Tensor:

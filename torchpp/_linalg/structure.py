@@ -11,6 +11,8 @@ from torchpp._linalg.sparse_kkt import SparseKKT, TooLargeError
 
 _DENSE_COPIES = 6
 """How many matrices of a dense factorisation's size a step holds at once."""
+_ALWAYS_FITS = 2**26
+"""Bytes. Asking the system takes a millisecond."""
 _MOST_DENSE_IN_BATCH = 200
 """Up to this many unknowns, a batch is faster in dense kernels whatever its zeros."""
 
@@ -32,7 +34,8 @@ def kkt_of(J: Matrix | ImplicitMatrix, C: Matrix, batch: int, earlier: KKT | Non
     )
     if not (filled or (batch > 1 and n + m <= _MOST_DENSE_IN_BATCH)):
         return SparseKKT(J, C, batch)
-    if 8 * batch * (_DENSE_COPIES * side**2 + m * n) > available_memory() and C.values.is_cpu:
+    needed = 8 * batch * (_DENSE_COPIES * side**2 + m * n)
+    if needed > _ALWAYS_FITS and C.values.is_cpu and needed > available_memory():
         raise TooLargeError(
             f"Dense factorisations of order {side:,} for {batch:,} batch elements would not fit in memory. "
             "Solve fewer at once, or pass the matrices as sparse."

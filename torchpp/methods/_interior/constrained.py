@@ -94,7 +94,7 @@ class ConstrainedInteriorPoint(Method[ConstrainedState]):
         )
         if program.n + program.m > _MOST_FOR_NEWTON[program.affine]:
             status = status.masked_fill(search.ending == Ending.DONE, Status.PRECISION_LIMIT)
-        claim: Claim = task.claim_of(choose(exact, search.answer, interior))
+        claim: Claim = task.claim_of(search.answer if exact.all() else choose(exact, search.answer, interior))
         progress = Progress(
             claim,
             iterate=point.w[:, :n],
