@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchpp._linalg.krylov_kkt import ImplicitMatrix
-from torchpp._linalg.matrices import DenseMatrix, Matrix, SparseMatrix
+from torchpp._linalg.matrices import BlockDiagonal, DenseMatrix, Matrix, SparseMatrix
 from torchpp._linalg.sparsity import SparseJacobian, sparse_jacobian
 
 _ALWAYS_DENSE = 64
@@ -23,6 +23,8 @@ class Differentiator:
     def __init__(self, *, implicit: bool = True) -> None:
         self._implicit, self._sparse = implicit, True
         self._known: SparseJacobian | None = None
+        self._width = 0
+        """Of the blocks, if the pattern is that of full blocks on the diagonal."""
         self.products = 0
 
     def jacobian(self, output: Tensor, leaf: Tensor) -> Matrix | ImplicitMatrix:
@@ -31,17 +33,39 @@ class Differentiator:
         if not output.requires_grad:
             nothing = torch.zeros(0, dtype=torch.int64, device=leaf.device)
             return SparseMatrix(nothing, nothing, leaf.new_zeros(1, 0, dtype=torch.float64), (m, n))
+        if self._width and (blocks := self._by_blocks(output, leaf)) is not None:
+            return blocks
         if m > _ALWAYS_DENSE and self._sparse:
             found = sparse_jacobian(lambda probes: self._products(output, leaf, probes), output, self._known)
             self._known, self._sparse = found, found is not None
             if found is not None:
-                return SparseMatrix(found.rows, found.columns, found.values.double(), (m, n))
+                entries = SparseMatrix(found.rows, found.columns, found.values.double(), (m, n))
+                blocks = BlockDiagonal.of(entries) if m == n and self._implicit else None
+                self._width = blocks.width if blocks is not None and blocks.count() == entries.count() else 0
+                return entries
         if self._implicit and (
             m > _MOST_DENSE_ROWS or (m > _ALWAYS_DENSE and batch * m * n > _MOST_DENSE_ENTRIES)
         ):
             return self._by_products(output, leaf)
         units = torch.eye(m, dtype=output.dtype, device=output.device).unsqueeze(1).expand(-1, batch, -1)
         return DenseMatrix(self._products(output, leaf, units).transpose(0, 1).double().contiguous())
+
+    def _by_blocks(self, output: Tensor, leaf: Tensor) -> BlockDiagonal | None:
+        """One product for each row of a block. None if two more show entries outside the blocks."""
+        (batch, n), k = output.shape, self._width
+        probes = torch.eye(k, dtype=output.dtype, device=output.device).repeat(1, n // k)
+        rows = self._products(output, leaf, probes.unsqueeze(1).expand(-1, batch, -1))
+        J = BlockDiagonal(rows.unflatten(-1, (-1, k)).permute(1, 2, 0, 3).double().contiguous())
+        sizes = J.map(torch.abs)
+        random = 2 + torch.arange(n, device=leaf.device).double().square().sin().expand(batch, -1)
+        # A large row would hide a small one.
+        equalised = random / sizes.times(random).clamp(1e-15, 1e15)
+        weights = torch.stack([random, equalised]).to(output.dtype)
+        for weight, actual in zip(weights.double(), self._products(output, leaf, weights), strict=True):
+            allowed = torch.finfo(output.dtype).eps ** 0.75 * sizes.transposed_times(weight)
+            if not ((actual - J.transposed_times(weight)).abs() <= allowed).all():
+                return None
+        return J
 
     def _products(self, output: Tensor, leaf: Tensor, probes: Tensor) -> Tensor:
         self.products += len(probes)

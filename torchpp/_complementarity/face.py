@@ -38,7 +38,13 @@ class FactoredFace:
         return self._solve(right * self.free, transposed).mul_(self.free)
 
     def refine(
-        self, w: Tensor, offset: Tensor, sizes: Tensor, shift: Tensor | None = None, transposed: bool = False, goal: float = 4 * EPS
+        self,
+        w: Tensor,
+        offset: Tensor,
+        sizes: Tensor,
+        shift: Tensor | None = None,
+        transposed: bool = False,
+        goal: float = 4 * EPS,
     ) -> tuple[Tensor, Tensor]:
         """Steps from w until (M + shift)·w + offset is within rounding of `sizes`, or stops falling.
 

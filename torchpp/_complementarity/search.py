@@ -18,7 +18,7 @@ from torchpp._complementarity.path import Interior, Move
 from torchpp._complementarity.program import Model, Program
 from torchpp._complementarity.rays import ConflictError, as_ray
 from torchpp._complementarity.scaling import equilibrate, fitted, least_rho, refreshed, regulariser_at, sized
-from torchpp._complementarity.selection import Selection
+from torchpp._complementarity.selection import Selection, ways_to_select
 from torchpp._complementarity.splitting import guess_side
 from torchpp._complementarity.start import central_point, least_squares_start, start_at, widened
 from torchpp._deadline import check_deadline
@@ -195,12 +195,13 @@ class Searcher:
     def _select(self, state: Search, due: Tensor) -> Search:
         """Project the anchor on the solutions, for all the elements at once."""
         program, model = self.program, self.program.constant_model
-        selection = Selection(program, model, state.answer, due)
-        projected = Searcher(selection.projection, nearest=False).run().answer
-        state = self._enter(state, selection.optimum(projected), due)
-        if (due := due & (state.ending == Ending.NONE)).any():
-            state = choose(due, self._begin_stage(program, model, state, state.stage.number + due), state)
-        return state
+        for same_multipliers in ways_to_select(program, model):
+            selection = Selection(program, model, state.answer, due, same_multipliers)
+            projected = Searcher(selection.projection, nearest=False).run().answer
+            state = self._enter(state, selection.optimum(projected), due)
+            if not (due := due & (state.ending == Ending.NONE)).any():
+                return state
+        return choose(due, self._begin_stage(program, model, state, state.stage.number + due), state)
 
     def _step(self, program: Program, state: Search, centring: float | None) -> Search:
         point, stage = state.point, state.stage

@@ -14,16 +14,22 @@ from torchpp._complementarity.feasible_set import FeasibleSet
 from torchpp._complementarity.nearest import anchor_offset, cut_distance
 from torchpp._complementarity.program import AffineForce, Model, Program
 from torchpp._linalg.krylov_kkt import ImplicitMatrix
-from torchpp._linalg.matrices import Matrix, SparseMatrix, assemble
+from torchpp._linalg.matrices import DenseMatrix, Matrix, SparseMatrix, assemble, assemble_sparse, sum_at
 
 _CLEAR = 1e-10
 """A smaller share of its natural size may be a zero that the solve has blurred."""
 
 
 class Selection:
-    """`projection` is the program for Δ. Elements that are not `wanted` have Δ = 0."""
+    """`projection` is the program for Δ. Elements that are not `wanted` have Δ = 0.
 
-    def __init__(self, program: Program, model: Model, found: Optimum, wanted: Tensor) -> None:
+    With `same_multipliers` it leaves out the condition on Φ(w + Δ). If the result meets that anyway, it is
+    the nearest solution.
+    """
+
+    def __init__(
+        self, program: Program, model: Model, found: Optimum, wanted: Tensor, same_multipliers: bool
+    ) -> None:
         self._program, self._model, self._found = program, model, found
         w, n, size = found.w.where(wanted, 0.0), program.n, program.n + program.m
         J, C, value = model.jacobian, program.feasible.matrix, model.value(w)
@@ -35,12 +41,12 @@ class Selection:
         )
         self._pressed = pressed = (-side * value > clear * row_sizes(model, w, found.units)) | program.fixed
         fixed, idle = pressed | ~wanted, program.fixed | ~wanted
-        symmetric, skew = _parts_of(J, w[:, :n], program.tolerance)
-        if not skew:
-            # Then all the solutions share their multipliers.
+        doubled, skew = _doubled(J, program.tolerance), not same_multipliers
+        symmetric = bool(doubled.values.any())
+        if same_multipliers:
             fixed, idle = fixed | (program.primal == 0), idle | (program.primal > 0)
         blocks = [(n, 0, C)] + [(0, 0, J.map(torch.neg)), (0, n, C.transposed().map(torch.neg))] * skew
-        blocks += [(size, 0, J), (size, 0, J.transposed())] * symmetric
+        blocks += [(size, 0, doubled)] * symmetric
         matrix = assemble(blocks, (size + n * symmetric, size))
 
         def on_rows(vector: Tensor, fill: float) -> Tensor:
@@ -48,6 +54,8 @@ class Selection:
 
         self._moving = moving = (~fixed).any(0)
         reached = matrix.map(torch.abs).times((~fixed).double()) > 0
+        if symmetric:
+            reached[:, size:] &= _first_of_equal_rows(doubled, moving[:n])
         idle, side = on_rows(idle, False) | ~reached, on_rows(side, 0.0)
         self._rows = rows = (~idle).any(0)
         limits = on_rows(value.where(pressed, 0.0), 0.0).masked_fill(idle, 0)[:, rows]
@@ -100,9 +108,32 @@ class Selection:
         return whole.masked_scatter(kept, vector).split([len(self._moving), len(self._rows)], -1)
 
 
-def _parts_of(J: Matrix, like: Tensor, tolerance: float) -> tuple[bool, bool]:
-    """Whether J has a symmetric part, and whether it has a skew one."""
-    probe = torch.arange(1, like.shape[-1] + 1, device=like.device).double().sin().unsqueeze(0)
+def ways_to_select(program: Program, model: Model) -> tuple[bool, ...]:
+    """The values of `same_multipliers` to try. It serves wherever (J + Jᵀ)·Δ = 0 implies J·Δ = 0."""
+    J, probe = model.jacobian, _probe(program.anchor[:, : program.n])
+    assert not isinstance(J, ImplicitMatrix)
     one, other, sizes = J.times(probe), J.transposed_times(probe), J.map(torch.abs).times(probe.abs())
-    symmetric, skew = (bool(((one + sign * other).abs() > tolerance * sizes).any()) for sign in (1, -1))
-    return symmetric, skew
+    symmetric, skew = ((one + sign * other).abs() > program.tolerance * sizes for sign in (1, -1))
+    return (True,) if not skew.any() else (False,) if (skew & ~symmetric).any() else (True, False)
+
+
+def _probe(like: Tensor) -> Tensor:
+    return torch.arange(1, like.shape[-1] + 1, device=like.device).double().square().sin().unsqueeze(0)
+
+
+def _doubled(J: Matrix, tolerance: float) -> Matrix:
+    """J + Jᵀ, without the entries that cancel."""
+    if isinstance(J, DenseMatrix):
+        total = J.values + J.values.mT
+        return DenseMatrix(total.masked_fill_(total.abs() <= tolerance * J.values.abs(), 0))
+    both, n = assemble_sparse([(0, 0, J), (0, 0, J.transposed())], J.shape), J.shape[0]
+    cells, places = (both.rows * n + both.columns).unique(return_inverse=True)
+    total, sizes = (sum_at(places, values, len(cells)) for values in (both.values, both.values.abs()))
+    kept = (total.abs() > tolerance * sizes).any(0)
+    return SparseMatrix(cells[kept] // n, cells[kept] % n, total[:, kept], J.shape)
+
+
+def _first_of_equal_rows(matrix: Matrix, columns: Tensor) -> Tensor:
+    """A cost that depends on a sum has one row for each of its terms."""
+    keys, order = matrix.times(_probe(columns) * columns).sum(0).sort(stable=True)
+    return torch.ones_like(columns).scatter_(0, order[1:], keys[1:] != keys[:-1])

@@ -77,7 +77,7 @@ class SmallKKT(KKT):
     def factor(self, diagonal: Tensor, units: Tensor) -> Solve:
         # Pivoting compares the rows, so give each a sum near 1.
         rows = self._sizes.times(units).addcmul(diagonal, units).reciprocal_()
-        inner = _lu((self._whole.values + torch.diag_embed(diagonal)) * rows.unsqueeze(-1))
+        inner = lu((self._whole.values + torch.diag_embed(diagonal)) * rows.unsqueeze(-1))
         return lambda right, transposed=False: (
             inner(right, True) * rows if transposed else inner(right * rows)
         )
@@ -92,7 +92,7 @@ class BlockKKT(KKT):
     def __init__(self, J: Tensor, C: Tensor, symmetric: bool) -> None:
         self._J, self._C, self._symmetric = J, DenseMatrix(C), symmetric
         self._sizes = C.shape[2], C.shape[1]
-        self._factor_square = _cholesky if symmetric else _lu
+        self._factor_square = cholesky if symmetric else lu
 
     def times(self, w: Tensor, transposed: bool = False) -> Tensor:
         z, multipliers = w.split(self._sizes, -1)
@@ -213,14 +213,14 @@ def _as_solve(on_columns: Callable[[Tensor, bool], Tensor]) -> Solve:
     return lambda right, transposed=False: on_columns(right.unsqueeze(-1), transposed).squeeze(-1)
 
 
-def _cholesky(matrix: Tensor) -> Solve:
+def cholesky(matrix: Tensor) -> Solve:
     lower, failed = torch.linalg.cholesky_ex(matrix.mT)
     spoiler = torch.where(failed > 0, torch.nan, 0.0).view(-1, 1, 1)
     solve = torch.linalg.solve_triangular
     return _as_solve(lambda right, _: solve(lower.mT, solve(lower, right + spoiler, upper=False), upper=True))
 
 
-def _lu(matrix: Tensor) -> Solve:
+def lu(matrix: Tensor) -> Solve:
     factors, pivots, _ = torch.linalg.lu_factor_ex(matrix)
     return _as_solve(
         lambda right, transposed: torch.linalg.lu_solve(factors, pivots, right, adjoint=transposed)

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from functools import cached_property
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ SMALL = 64**2
 """Up to this many entries, a matrix is best kept dense whatever its zeros."""
 _DENSE_SHARE = 0.2
 """From this share of entries on, dense kernels beat sparse ones."""
+_WIDEST_BLOCK = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +78,12 @@ class SparseMatrix:
     def transposed_times(self, vectors: Tensor) -> Tensor:
         return sum_at(self.columns, self.values * read_at(self.rows, vectors), self.shape[1])
 
+    def row_maxima(self, vectors: Tensor) -> Tensor:
+        """The largest term in each entry of the product, if none is negative."""
+        terms = self.values * read_at(self.columns, vectors)
+        maxima = terms.new_zeros(len(terms), self.shape[0])
+        return maxima.scatter_reduce_(1, self.rows.expand_as(terms), terms, "amax")
+
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
         return replace(self, values=function(self.values))
 
@@ -98,7 +106,85 @@ class SparseMatrix:
         return len(self.rows)
 
 
-Matrix = DenseMatrix | SparseMatrix
+class FrozenSparse(SparseMatrix):
+    """For products that autograd need not follow. With one vector on the CPU, SciPy's are faster."""
+
+    @classmethod
+    def of(cls, matrix: SparseMatrix) -> SparseMatrix:
+        pays = matrix.values.is_cpu and len(matrix.values) == 1 and matrix.count() > SMALL
+        return cls(matrix.rows, matrix.columns, matrix.values, matrix.shape) if pays else matrix
+
+    @cached_property
+    def _both(self) -> tuple[Any, Any]:
+        from scipy.sparse import coo_array
+
+        cells = self.rows.numpy(), self.columns.numpy()
+        matrix = coo_array((self.values[0].detach().contiguous().numpy(), cells), self.shape)
+        return matrix, matrix.T
+
+    def times(self, vectors: Tensor) -> Tensor:
+        return self._product(0, vectors) if len(vectors) == 1 else super().times(vectors)
+
+    def transposed_times(self, vectors: Tensor) -> Tensor:
+        return self._product(1, vectors) if len(vectors) == 1 else super().transposed_times(vectors)
+
+    def _product(self, side: int, vectors: Tensor) -> Tensor:
+        return torch.as_tensor(self._both[side] @ vectors[0].detach().numpy(), device="cpu").view(1, -1)
+
+
+@dataclass(frozen=True, eq=False)
+class BlockDiagonal:
+    values: Tensor
+    """`(1 or batch, blocks, width, width)`."""
+
+    @classmethod
+    def of(cls, square: SparseMatrix) -> Self | None:
+        """None unless the entries lie in small blocks of one size, and fill a good share of them."""
+        (n, _), rows, columns = square.shape, square.rows, square.columns
+        least = 1 + int((rows - columns).abs().max()) if len(rows) else 1
+        most = min(n // 2, _WIDEST_BLOCK, max(1, int(len(rows) / (_DENSE_SHARE * n))))
+        for k in range(least, most + 1):
+            if n % k == 0 and torch.equal(rows // k, columns // k):
+                return cls(sum_at(rows * k + columns % k, square.values, n * k).view(-1, n // k, k, k))
+        return None
+
+    @property
+    def width(self) -> int:
+        return self.values.shape[-1]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return (n := self.values.shape[1] * self.width), n
+
+    def times(self, vectors: Tensor) -> Tensor:
+        return self.transposed().transposed_times(vectors)
+
+    def transposed_times(self, vectors: Tensor) -> Tensor:
+        if self.width == 1:
+            return self.values.flatten(1) * vectors
+        return (vectors.unflatten(1, (-1, 1, self.width)) @ self.values).flatten(1)
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> Self:
+        return type(self)(function(self.values))
+
+    def transposed(self) -> Self:
+        return type(self)(self.values.mT)
+
+    def part(self, rows: Tensor, columns: Tensor) -> SparseMatrix:
+        return self.sparse().part(rows, columns)
+
+    def dense(self) -> Tensor:
+        return self.sparse().dense()
+
+    def sparse(self) -> SparseMatrix:
+        index, k = torch.arange(self.count(), device=self.values.device), self.width
+        return SparseMatrix(index // k, index // k**2 * k + index % k, self.values.flatten(1), self.shape)
+
+    def count(self) -> int:
+        return self.shape[0] * self.width
+
+
+Matrix = DenseMatrix | SparseMatrix | BlockDiagonal
 
 
 def read_at(index: Tensor, vectors: Tensor) -> Tensor:

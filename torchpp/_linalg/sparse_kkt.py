@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchpp._linalg.fill import fits_in_memory
 from torchpp._linalg.kkt import KKT, Solve
-from torchpp._linalg.matrices import Matrix, SparseMatrix, assemble_sparse, read_at, sum_at
+from torchpp._linalg.matrices import FrozenSparse, Matrix, SparseMatrix, assemble_sparse, sum_at
 
 _ASYMMETRY = 1e-6
 """Entries that differ by this share of their size count as equal. Refinement makes up for it."""
@@ -26,9 +26,10 @@ class SparseKKT(KKT):
     def __init__(self, J: Matrix, C: Matrix, batch: int, earlier: KKT | None = None) -> None:
         """The analysis of an `earlier` matrix is used again if it has the same entries in other values."""
         (m, n), rows = C.shape, C.sparse()
-        self._whole = assemble_sparse(
+        whole = assemble_sparse(
             [(0, 0, J), (0, n, rows.transposed()), (n, 0, rows.map(torch.neg))], (n + m, n + m)
         )
+        self._whole = FrozenSparse.of(whole)
         self._sizes = self._whole.map(torch.abs)
         self._variables, self._batch = n, batch
         self._analysis: _Analysis | None = earlier._analysis if isinstance(earlier, SparseKKT) else None
@@ -40,9 +41,13 @@ class SparseKKT(KKT):
         return self._sizes.times(w)
 
     def row_maxima(self, w: Tensor) -> Tensor:
-        terms = self._sizes.values * read_at(self._sizes.columns, w)
-        maxima = terms.new_zeros(len(terms), w.shape[-1])
-        return maxima.scatter_reduce_(1, self._sizes.rows.expand_as(terms), terms, "amax")
+        return self._sizes.row_maxima(w)
+
+    def work(self) -> float:
+        """Of one element's factorisation, in multiplications."""
+        self._entries  # noqa: B018
+        assert self._analysis is not None
+        return self._analysis.work() / self._batch
 
     @cached_property
     def _entries(self) -> Tensor:
@@ -128,6 +133,9 @@ class _Analysis:
             )
         return _LU(rows, columns, upper) if self._signs is None else _LDL(upper)
 
+    def work(self) -> float:
+        return self._library.work()
+
     def entries(self, whole: SparseMatrix, check: bool = True) -> Tensor | None:
         """`(batch, 1 or 2, cells)`; None if the matrix does not fit this analysis."""
         if check and not all(map(torch.equal, self._pattern, (whole.rows, whole.columns))):
@@ -173,10 +181,17 @@ def _analyse(upper: Any) -> Any:
     return qdldl.Solver(upper, upper=True)
 
 
+def _work_of(lower: Any) -> float:
+    return float(torch.from_numpy(lower.indptr).diff().double().square().sum())
+
+
 class _LDL:
     def __init__(self, upper: Any) -> None:
         self._upper, self._solver = upper, _analyse(upper)
         self._loaded: Tensor | None = None
+
+    def work(self) -> float:
+        return _work_of(self._solver.factors()[0])
 
     def factor(self, entries: Tensor) -> Any:
         def solve(right: Any, transposed: bool) -> Any:
@@ -192,7 +207,8 @@ class _LDL:
 class _LU:
     def __init__(self, rows: Tensor, columns: Tensor, upper: Any) -> None:
         # SuperLU's own minimum degree is many times slower where some rows are long.
-        self._order = _analyse(upper).factors()[2]
+        lower, _, self._order = _analyse(upper).factors()
+        self._work = _work_of(lower)
         self._place = self._order.argsort()
         place, size = torch.from_numpy(self._place), upper.shape[0]
         self._kept = rows != columns
@@ -200,6 +216,9 @@ class _LU:
         rows, columns = torch.cat([rows, columns[self._kept]]), torch.cat([columns, rows[self._kept]])
         self._sorting = (columns * size + rows).argsort()
         self._matrix = _compressed(rows[self._sorting], columns[self._sorting], size)
+
+    def work(self) -> float:
+        return self._work
 
     def factor(self, entries: Tensor) -> Any:
         from scipy.sparse.linalg import splu

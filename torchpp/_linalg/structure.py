@@ -5,8 +5,9 @@ from torch import Tensor
 
 from torchpp._linalg.kkt import KKT, BlockKKT, SmallKKT
 from torchpp._linalg.krylov_kkt import ImplicitMatrix, KrylovKKT
-from torchpp._linalg.matrices import DenseMatrix, Matrix, SparseMatrix, assemble, is_dense
+from torchpp._linalg.matrices import BlockDiagonal, DenseMatrix, Matrix, SparseMatrix, assemble, is_dense
 from torchpp._linalg.memory import available_memory
+from torchpp._linalg.schur_kkt import Layout, SchurKKT
 from torchpp._linalg.sparse_kkt import SparseKKT, TooLargeError
 
 _DENSE_COPIES = 6
@@ -15,6 +16,14 @@ _ALWAYS_FITS = 2**26
 """Bytes. Asking the system takes a millisecond."""
 _MOST_DENSE_IN_BATCH = 200
 """Up to this many unknowns, a batch is faster in dense kernels whatever its zeros."""
+_LEAST_FOR_SCHUR = 3_000
+"""Unknowns. With fewer, a sparse factorisation costs less than the calls that elimination adds."""
+_CHEAP = 500
+"""This many dense multiplications for each entry of M cost about as much as the rest of a step."""
+_DENSE_SPEED = 6
+"""How many times faster dense kernels multiply than a sparse factorisation does."""
+_NEARLY = 1e-6
+"""A Hessian from autograd is symmetric only to rounding, which may be that of float32."""
 
 
 def kkt_of(J: Matrix | ImplicitMatrix, C: Matrix, batch: int, earlier: KKT | None = None) -> KKT:
@@ -25,6 +34,10 @@ def kkt_of(J: Matrix | ImplicitMatrix, C: Matrix, batch: int, earlier: KKT | Non
     m, n = C.shape
     if isinstance(earlier, SparseKKT):
         return SparseKKT(J, C, batch, earlier)
+    if isinstance(earlier, SchurKKT) and (blocks := _blocks_of(J)) is not None:
+        rows, symmetric = C.sparse(), is_symmetric(blocks.values, _NEARLY)
+        if earlier.layout.fits(blocks, rows, symmetric):
+            return SchurKKT(blocks, rows, earlier.layout)
     if SmallKKT.suits(batch, n + m):
         return SmallKKT.of(J.dense(), C.dense())
     diagonal = _diagonal_of(J)
@@ -33,7 +46,7 @@ def kkt_of(J: Matrix | ImplicitMatrix, C: Matrix, batch: int, earlier: KKT | Non
         is_dense(C.count(), m * n) if diagonal is not None else is_dense(J.count() + C.count(), n * (n + m))
     )
     if not (filled or (batch > 1 and n + m <= _MOST_DENSE_IN_BATCH)):
-        return SparseKKT(J, C, batch)
+        return _sparse_kkt(J, C, batch)
     needed = 8 * batch * (_DENSE_COPIES * side**2 + m * n)
     if needed > _ALWAYS_FITS and C.values.is_cpu and needed > available_memory():
         raise TooLargeError(
@@ -45,11 +58,31 @@ def kkt_of(J: Matrix | ImplicitMatrix, C: Matrix, batch: int, earlier: KKT | Non
     return BlockKKT(square := J.dense(), C.dense(), symmetric=is_symmetric(square))
 
 
-def is_symmetric(square: Tensor) -> bool:
+def _sparse_kkt(J: Matrix, C: Matrix, batch: int) -> KKT:
+    if batch * sum(C.shape) < _LEAST_FOR_SCHUR or (blocks := _blocks_of(J)) is None:
+        return SparseKKT(J, C, batch)
+    layout = Layout.of(blocks, rows := C.sparse(), is_symmetric(blocks.values, _NEARLY))
+    if layout is None:
+        return SparseKKT(J, C, batch)
+    if layout.work > _CHEAP * (sum(C.shape) + rows.count() + blocks.count()):
+        general = SparseKKT(J, C, batch)
+        if (
+            32 * batch * layout.storage.cells > available_memory()
+            or layout.work > _DENSE_SPEED * general.work()
+        ):
+            return general
+    return SchurKKT(blocks, rows, layout)
+
+
+def _blocks_of(J: Matrix) -> BlockDiagonal | None:
+    return J if isinstance(J, BlockDiagonal) else BlockDiagonal.of(J.sparse())
+
+
+def is_symmetric(square: Tensor, share: float = 1e-12) -> bool:
     """Closely enough for a Cholesky factor to serve, with refinement."""
-    root = square.diagonal(0, 1, 2).abs().sqrt()
+    root = square.diagonal(0, -2, -1).abs().sqrt()
     return square.equal(square.mT) or bool(
-        ((square - square.mT).abs() <= 1e-12 * root.unsqueeze(1) * root.unsqueeze(2)).all()
+        ((square - square.mT).abs() <= share * root.unsqueeze(-2) * root.unsqueeze(-1)).all()
     )
 
 
@@ -60,6 +93,8 @@ def _diagonal_of(J: Matrix) -> Tensor | None:
         if J.count() > diagonal.shape[-1] or J.values.count_nonzero() > diagonal.count_nonzero():
             return None
         return diagonal
+    if isinstance(J, BlockDiagonal):
+        return J.values.flatten(1) if J.width == 1 else None
     return J.times(J.values.new_ones(1, J.shape[0])) if torch.equal(J.rows, J.columns) else None
 
 

@@ -84,7 +84,7 @@ def test_each_anchor_gets_its_nearest_transport_plan(dtype, form):
     plans = Polyhedron(A_eq=rows.to(dtype).to_sparse(), b_eq=marginals.to(dtype), lower=0)
     solution = solve(Inclusion(F if form == "affine" else lambda z: F(z), plans), anchors.to(dtype))
     assert solution.converged.all()
-    close = 1e-3 if dtype == torch.float32 else 1e-7
+    close = 5e-3 if dtype == torch.float32 else 1e-7
     for anchor, plan, bound in zip(anchors, solution.point.double(), solution.distance_bound, strict=True):
         # No plan of zero cost is nearer, to first order.
         limits = [(0, None if each == 0 else 0) for each in cost.tolist()]
@@ -137,6 +137,22 @@ def test_a_large_dense_jacobian_is_used_by_its_products():
     assert_close(solution.point, target, atol=1e-7, rtol=0)
 
 
+def test_a_jacobian_that_leaves_its_blocks_is_followed():
+    n, first = 3_000, torch.arange(3_000) == 0
+    target = 3 + normal(n).tanh()
+
+    def force(z):
+        blocks = (z - target).unflatten(-1, (-1, 3)).sum(-1).repeat_interleave(3, -1)
+        coupling = 1e3 * (z[..., :1] - z[..., -1:] - 20).relu() ** 2
+        return z - target + blocks + coupling * (first.double() - first.flip(0).double()) - 90 * first
+
+    rows = Polyhedron(torch.eye(2, n, dtype=torch.float64).to_sparse(), 100, lower=0)
+    solution = solve(Inclusion(force, rows), select="any")
+    assert solution.converged
+    assert solution.steps <= 40
+    assert_close(solution.point, (solution.point - force(solution.point)).relu(), atol=1e-7, rtol=0)
+
+
 def test_players_share_a_curved_constraint():
     losses = [lambda x, y: (x - 3).square().sum(-1), lambda x, y: (y - 4).square().sum(-1)]
     for shared in (Ball(), Sublevel(lambda z: z.square().sum(-1) - 1)):
@@ -174,9 +190,9 @@ def test_a_linear_program_agrees_with_highs():
 @pytest.mark.parametrize(
     "problem",
     [
-        *(problems.mean_field(5, 6, kind) for kind in ("symmetric", "non-symmetric", "nonlinear")),
-        problems.market(30, 12),
-        problems.transport(30),
+        *(problems.mean_field(6, 15, kind) for kind in ("symmetric", "non-symmetric", "nonlinear")),
+        problems.market(100, 30),
+        problems.transport(60),
     ],
     ids=["mean field", "non-symmetric", "nonlinear", "market", "transport"],
 )

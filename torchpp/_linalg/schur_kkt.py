@@ -1,0 +1,188 @@
+"""M for a block-diagonal J and a sparse C: eliminate the variables, and factor C·J⁻¹·Cᵀ in dense kernels.
+
+Those are several times faster than a sparse factorisation, where that matrix is small or has a narrow band.
+"""
+
+from functools import cached_property
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchpp._linalg.banded import Band
+from torchpp._linalg.kkt import KKT, Solve, cholesky, lu
+from torchpp._linalg.matrices import BlockDiagonal, FrozenSparse, SparseMatrix, read_at, sum_at
+
+_MOST_PADDING = 12
+"""The dense blocks may hold this many times the entries of J and C."""
+_SHIFTS = (2e-15, 1e-12, 1e-9)
+"""Shares of its diagonal to add to the Schur complement, which dependent rows make singular."""
+
+
+class _Square:
+    """The storage of a dense matrix, with `Band`'s methods."""
+
+    def __init__(self, size: int, symmetric: bool) -> None:
+        self.size, self.cells, self._factor = size, size * size, cholesky if symmetric else lu
+
+    def place(self, rows: Tensor, columns: Tensor) -> Tensor:
+        return rows * self.size + columns
+
+    def diagonal(self, cells: Tensor) -> Tensor:
+        return cells[:, : self.cells : self.size + 1]
+
+    def factor(self, cells: Tensor) -> Solve | None:
+        solve = self._factor(cells[:, : self.cells].view(len(cells), self.size, self.size))
+        return solve if solve(cells[:, : self.size]).isfinite().all() else None
+
+
+class Layout:
+    """The rows of C that each block meets, and their order in the Schur complement."""
+
+    def __init__(
+        self, J: BlockDiagonal, C: SparseMatrix, symmetric: bool, met: Tensor, slots: Tensor
+    ) -> None:
+        self.pattern, self.width, self.symmetric = (C.rows, C.columns), J.width, symmetric
+        self._met, self._slots, m = met, slots, C.shape[0]
+        self.order: Tensor | None = None
+        band = _band_of(met)
+        if 3 * band**2 > m and (narrower := _band_of((order := _reordered(met, m)).argsort()[met])) < band:
+            self.order, band = order, narrower
+        self.storage = Band(m, band, symmetric) if 3 * band**2 < m**2 else _Square(m, symmetric)
+        self.work = m * min(band**2, m**2 // 3)
+        """Of one factorisation, in multiplications."""
+
+    @classmethod
+    def of(cls, J: BlockDiagonal, C: SparseMatrix, symmetric: bool) -> Self | None:
+        """None if some block meets far more rows than the others."""
+        (m, n), k = C.shape, J.width
+        if not C.count():
+            return None
+        pairs, which = (C.columns // k * m + C.rows).unique(return_inverse=True)
+        block, row = pairs // m, pairs % m
+        counts = block.bincount(minlength=n // k)
+        most, firsts = int(counts.max()), counts.cumsum(0) - counts
+        if n // k * most * (most + k) > _MOST_PADDING * (C.count() + n * k):
+            return None
+        # A block with fewer rows repeats its first one, with zeros.
+        met = row[firsts.clamp(max=len(row) - 1)].repeat_interleave(most)
+        slots = block * most + torch.arange(len(row), device=row.device) - firsts[block]
+        return cls(
+            J, C, symmetric, met.index_copy_(0, slots, row).view(-1, most), slots[which] * k + C.columns % k
+        )
+
+    def fits(self, J: BlockDiagonal, C: SparseMatrix, symmetric: bool) -> bool:
+        same = all(map(torch.equal, self.pattern, (C.rows, C.columns)))
+        return same and self.width == J.width and symmetric >= self.symmetric
+
+    def blocks_of(self, C: SparseMatrix) -> Tensor:
+        """`(1 or batch, blocks, rows met, width)`."""
+        return sum_at(self._slots, C.values, self._met.numel() * self.width).unflatten(
+            1, (*self._met.shape, -1)
+        )
+
+    @cached_property
+    def places(self) -> Tensor:
+        met = self._met if self.order is None else self.order.argsort()[self._met]
+        return self.storage.place(met.unsqueeze(-1), met.unsqueeze(-2)).flatten()
+
+
+def _band_of(met: Tensor) -> int:
+    return int((met.amax(-1) - met.amin(-1)).max())
+
+
+def _reordered(met: Tensor, m: int) -> Tensor:
+    """By reverse Cuthill–McKee."""
+    from scipy.sparse import csgraph, csr_matrix
+
+    starts = torch.arange(0, met.numel() + 1, met.shape[1], device="cpu")
+    ones = torch.ones(met.numel(), device="cpu")
+    incidence: Any = csr_matrix((ones.numpy(), met.cpu().flatten().numpy(), starts.numpy()), (len(met), m))
+    order = csgraph.reverse_cuthill_mckee((incidence.T @ incidence).tocsr(), symmetric_mode=True)
+    return torch.from_numpy(order.copy()).to(met)
+
+
+class SchurKKT(KKT):
+    def __init__(self, J: BlockDiagonal, C: SparseMatrix, layout: Layout) -> None:
+        self._J, self._C, self.layout = J, FrozenSparse.of(C), layout
+        self._sizes = C.shape[::-1]
+
+    def times(self, w: Tensor, transposed: bool = False) -> Tensor:
+        (z, multipliers), J, C = w.split(self._sizes, -1), self._J, self._C
+        if transposed:
+            return torch.cat([J.transposed_times(z) - C.transposed_times(multipliers), C.times(z)], -1)
+        return torch.cat([J.times(z) + C.transposed_times(multipliers), C.times(z).neg_()], -1)
+
+    @cached_property
+    def _absolute(self) -> tuple[BlockDiagonal, SparseMatrix]:
+        return self._J.map(torch.abs), self._C.map(torch.abs)
+
+    def absolute_times(self, w: Tensor) -> Tensor:
+        (z, multipliers), (J, C) = w.split(self._sizes, -1), self._absolute
+        return torch.cat([J.times(z) + C.transposed_times(multipliers), C.times(z)], -1)
+
+    def row_maxima(self, w: Tensor) -> Tensor:
+        (z, multipliers), (J, C) = w.split(self._sizes, -1), self._absolute
+        own = (J.values * z.view(len(z), -1, 1, J.width)).amax(-1).flatten(1)
+        top, bottom = own.maximum(C.transposed().row_maxima(multipliers)), C.row_maxima(z)
+        return torch.cat([top, bottom.expand(len(top), -1)], -1)
+
+    @cached_property
+    def _blocks(self) -> Tensor:
+        return self.layout.blocks_of(self._C)
+
+    def factor(self, diagonal: Tensor, units: Tensor) -> Solve:
+        on_variables, on_rows = diagonal.split(self._sizes, -1)
+        inverse, products = self._eliminate(on_variables)
+        C, inner = self._C, self._factor_rows(products.flatten(1), on_rows)
+
+        def solve(right: Tensor, transposed: bool = False) -> Tensor:
+            (r, s), sign = right.split(self._sizes, -1), -1 if transposed else 1
+            multipliers = inner(s.add(C.times(inverse(r, transposed)), alpha=sign), transposed)
+            return torch.cat(
+                [inverse(r.sub(C.transposed_times(multipliers), alpha=sign), transposed), multipliers], -1
+            )
+
+        return solve
+
+    def _eliminate(self, diagonal: Tensor) -> tuple[Solve, Tensor]:
+        """The solve with J plus the diagonal, and each block's part of the Schur complement."""
+        C, k = self._blocks, self._J.width
+        blocks = self._J.values.expand(len(diagonal), -1, -1, -1).clone()
+        blocks.diagonal(0, 2, 3).add_(diagonal.unflatten(1, (-1, k)))
+        if k == 1:
+            weights = blocks.reciprocal_()
+            return lambda right, transposed=False: right * weights.flatten(1), C * weights * C.mT
+        if self.layout.symmetric:
+            lower, failed = torch.linalg.cholesky_ex(blocks.mT)
+            if not failed.any():
+                identity = torch.eye(k, dtype=C.dtype, device=C.device)
+                root = BlockDiagonal(torch.linalg.solve_triangular(lower, identity, upper=False))
+                half = C @ root.values.mT
+                return lambda right, transposed=False: root.transposed_times(
+                    root.times(right)
+                ), half @ half.mT
+        inverse = BlockDiagonal(torch.linalg.inv_ex(blocks).inverse)
+        return (
+            lambda right, transposed=False: (inverse.transposed_times if transposed else inverse.times)(
+                right
+            ),
+            C @ inverse.values @ C.mT,
+        )
+
+    def _factor_rows(self, products: Tensor, diagonal: Tensor) -> Solve:
+        storage, order = self.layout.storage, self.layout.order
+        for shift in _SHIFTS:
+            cells = sum_at(self.layout.places, products, storage.cells + 1)
+            storage.diagonal(cells).mul_(1 + shift).add_(
+                diagonal if order is None else read_at(order, diagonal)
+            )
+            if (solve := storage.factor(cells)) is not None:
+                break
+        else:
+            return lambda right, transposed=False: right * torch.nan
+        if order is None:
+            return solve
+        return lambda right, transposed=False: sum_at(
+            order, solve(read_at(order, right), transposed), len(order)
+        )
