@@ -45,6 +45,12 @@ def _cocoercive():
     return Inclusion(lambda z: torch.tanh(z - payoffs(4)), sets.Simplex(4)), {"anchor": payoffs(4, seed=1)}
 
 
+def _shared_matrix():
+    factor, offset = payoffs(16, 16), payoffs(8, 16)
+    problem = torchpp.Inclusion(lambda z: z @ factor @ factor.T + z + offset, torchpp.sets.NonNegative())
+    return problem, {"anchor": 0 * offset}
+
+
 def _logarithm():
     gains = torch.tensor([0.1, 0.9, 0.85])
     return Inclusion(lambda z: 0.02 * z.log() - gains, sets.Simplex(3)), {"anchor": gains}
@@ -66,6 +72,7 @@ CASES = {
     "newton": lambda: network(40),
     "newton, by products": lambda: _with(network(300), select="any", tol=1e-4),
     "newton, batch": lambda: network(6, 3),
+    "newton, shared inverse": _shared_matrix,
     "newton, float32": lambda: network(20, dtype=torch.float32),
     "newton, game": duopoly,
     "tseng": lambda: _game(6, 7, method=methods.Tseng(alpha=lambda k: 1 / (k + 2)), tol=1e-2),

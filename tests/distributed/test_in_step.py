@@ -25,7 +25,7 @@ def rows(rank):
 WAYS = {
     "rows": lambda rank, **options: solve(rows(rank), **options),
     "sum": lambda rank, **options: solve(
-        split_sum(regression(slice(rank, None, 2), 14)), select="any", **options
+        split_sum(regression(slice(rank, None, 2), 14)), select="any", tol=1e-12, **options
     ),
     "batch": lambda rank, **options: solve_batch(MatrixGame(payoffs(3 - rank, 30, 40, seed=rank)), **options),
 }

@@ -16,6 +16,18 @@ class Krylov(NamedTuple):
     """`(batch, 1, k)`: the solution as a combination of the k vectors that were multiplied."""
     left: Tensor
     """The residual, as a fraction of the right side."""
+    triangle: Tensor
+    """R, for the matrix on the span of those vectors."""
+
+    def largest_gain(self) -> Tensor:
+        """About 1 over the matrix's least singular value on that span, by inverse iteration."""
+        vector, triangle = self.weights.mT, self.triangle
+        for upper in (False, True, False):
+            vector = vector / vector_norm(vector, dim=1, keepdim=True).clamp(
+                min=torch.finfo(vector.dtype).tiny
+            )
+            vector = torch.linalg.solve_triangular(triangle if upper else triangle.mT, vector, upper=upper)
+        return vector_norm(vector, dim=1)
 
 
 def gmres(multiply: Callable[[Tensor], Tensor], right: Tensor, goal: Tensor, limit: int) -> Krylov:
@@ -58,4 +70,4 @@ def gmres(multiply: Callable[[Tensor], Tensor], right: Tensor, goal: Tensor, lim
     miss = (matrix @ weights).squeeze(-1)
     miss[:, 0] -= 1
     weights = weights.mT * size.unsqueeze(-1)
-    return Krylov((weights @ stacked[:, :k]).squeeze(1), weights, vector_norm(miss, dim=-1, keepdim=True))
+    return Krylov((weights @ stacked[:, :k]).squeeze(1), weights, vector_norm(miss, dim=-1, keepdim=True), r)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import fields
 from typing import Any, cast
 
+import torch
 from torch import Tensor
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
 
@@ -76,6 +77,7 @@ def _touch(values: Iterable[object]) -> None:
             each.detach()
 
 
+@torch.enable_grad()  # Or the task would answer from the copies that it keeps.
 def _uses(capture: Capture, problem: Problem, task: Task) -> tuple[set[int], set[int]]:
     """The ids of the operands that the operator uses, and of those that the set or term uses."""
     capture.seen = in_term = set[int]()

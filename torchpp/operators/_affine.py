@@ -5,7 +5,16 @@ from torch import Tensor
 
 from torchpp._batch import times
 from torchpp._linalg.definite import dense_modulus
-from torchpp.operators._base import Constant, Map, Operator, as_operator, modulus_of
+from torchpp.operators._base import (
+    AffineForm,
+    Constant,
+    Map,
+    Operator,
+    affine_form,
+    as_operator,
+    modulus_of,
+    summed_form,
+)
 from torchpp.operators._linear_maps import Opaque, Sparse, TrainedSparse
 from torchpp.sets._checks import finite_cells, from_scipy
 from torchpp.sets._storage import Values
@@ -46,6 +55,11 @@ class Affine(Operator):
     def _modulus(self) -> float | Tensor:
         return modulus_of(self.linear)
 
+    def _affine(self, like: Tensor) -> AffineForm | None:
+        if self.constant is None:
+            return affine_form(self.linear, like)
+        return summed_form(self.linear, self.constant, like)
+
 
 class _Offset(Constant):
     _name = "Affine"
@@ -69,6 +83,9 @@ class Dense(Operator):
 
     def _modulus(self) -> Tensor:
         return dense_modulus(self.matrix)
+
+    def _affine(self, like: Tensor) -> AffineForm | None:
+        return AffineForm(self._read("matrix", like), like.new_zeros(())) if self.matrix.ndim == 2 else None
 
 
 def _sparse(matrix: Tensor) -> Operator:

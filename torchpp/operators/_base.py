@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -11,6 +12,13 @@ from torchpp.sets._checks import broadcast, check_output
 from torchpp.sets._storage import Storage, Values
 
 Map = Callable[[Tensor], Tensor]
+
+
+class AffineForm(NamedTuple):
+    """z ↦ z @ matrix.T + offset. The matrix is `(d, d)`, and the offset broadcasts against the points."""
+
+    matrix: Tensor
+    offset: Tensor
 
 
 class Operator(Storage):
@@ -50,6 +58,10 @@ class Operator(Storage):
         A tensor broadcasts against the batch. Ask for a part's with `modulus_of`.
         """
         return -math.inf
+
+    def _affine(self, like: Tensor) -> "AffineForm | None":
+        """The map as one dense matrix for the whole batch and an offset, if it has that form."""
+        return None
 
     def _store(self, name: str, value: Values, **allowed: bool) -> Tensor:
         # A copy made in inference mode would bar autograd, and with it the solver's Newton steps.
@@ -115,6 +127,17 @@ def modulus_of(F: object) -> float | Tensor:
     return F._modulus() if isinstance(F, Operator) and is_built_in(F) else -math.inf
 
 
+def affine_form(F: object, like: Tensor) -> AffineForm | None:
+    """`Operator._affine`, for any F, in the dtype of the points `like`."""
+    return F._affine(like) if isinstance(F, Operator) and is_built_in(F) else None
+
+
+def summed_form(left: object, right: object, like: Tensor) -> AffineForm | None:
+    if (first := affine_form(left, like)) is None or (second := affine_form(right, like)) is None:
+        return None
+    return AffineForm(first.matrix + second.matrix, first.offset + second.offset)
+
+
 class _Function(Operator):
     def __init__(self, function: Map) -> None:
         super().__init__()
@@ -143,6 +166,9 @@ class Constant(Operator):
     def _modulus(self) -> float:
         return 0.0
 
+    def _affine(self, like: Tensor) -> AffineForm:
+        return AffineForm(like.new_zeros(()).expand(like.shape[-1], like.shape[-1]), self.forward(like))
+
 
 class _Sum(Operator):
     _name = "Sum"
@@ -159,6 +185,9 @@ class _Sum(Operator):
 
     def _modulus(self) -> float | Tensor:
         return modulus_of(self.left) + modulus_of(self.right)
+
+    def _affine(self, like: Tensor) -> AffineForm | None:
+        return summed_form(self.left, self.right, like)
 
 
 class _Scaled(Operator):
@@ -180,3 +209,9 @@ class _Scaled(Operator):
         factor = self._read("factor", inner) if isinstance(inner, Tensor) else self.factor
         # Training may have made the factor negative.
         return (factor.detach() * inner).where(factor > 0, -math.inf)
+
+    def _affine(self, like: Tensor) -> AffineForm | None:
+        if self.factor.ndim or (inner := affine_form(self.operator, like)) is None:
+            return None
+        factor = self._read("factor", like)
+        return AffineForm(factor * inner.matrix, factor * inner.offset)

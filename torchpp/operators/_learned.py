@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchpp.operators._base import Operator, modulus_of
+from torchpp.operators._base import AffineForm, Operator, is_built_in, modulus_of
 from torchpp.sets._checks import as_size, broadcast
 from torchpp.sets._storage import Values
 
@@ -73,6 +73,16 @@ class Learned(Operator):
     def _modulus(self) -> float:
         return self.modulus
 
+    def _matrix(self, like: Tensor) -> Tensor | None:
+        """All of the linear part, if the map is affine."""
+        return None
+
+    def _affine(self, like: Tensor, context: Tensor | None = None) -> AffineForm | None:
+        self._check_inputs(like, context)
+        hooked = self.offset._forward_hooks or self.offset._forward_pre_hooks
+        matrix = None if hooked else self._matrix(like)
+        return None if matrix is None else AffineForm(matrix, self.offset(like, context))
+
     def _rest(self, z: Tensor, context: Tensor | None) -> Tensor:
         raise NotImplementedError
 
@@ -116,3 +126,8 @@ class _Given(Operator):
 
     def _modulus(self) -> float | Tensor:
         return modulus_of(self.operator)
+
+    def _affine(self, like: Tensor) -> AffineForm | None:
+        return (
+            self.operator._affine(like, self._read("context", like)) if is_built_in(self.operator) else None
+        )

@@ -33,5 +33,11 @@ class MonotoneLinear(Learned):
         super().__init__(dimension, context_size, modulus, device, dtype)
         self.skew = random_weight(self.dimension, self.dimension, self.factor, 0.25)
 
+    def _matrix(self, like: Tensor) -> Tensor:
+        factor, skew = self.factor.to(like.dtype), self.skew.to(like.dtype)
+        matrix = (skew - skew.T).addmm_(factor, factor.T)
+        matrix.diagonal().add_(self.modulus)
+        return matrix
+
     def _rest(self, z: Tensor, context: Tensor | None) -> Tensor:
         return rotate(z, self.skew)

@@ -98,12 +98,12 @@ def test_the_callers_grad_mode_does_not_matter(mode):
         F = Counted(lambda z: z @ matrix + z.tanh() - 1)
         return torchpp.solve(torchpp.Inclusion(F), normal(30), select="any"), F
 
-    expected, _ = run()
+    expected, plain = run()
     with mode():
         solution, F = run()
     assert torch.equal(solution.point, expected.point)
     # Differences would have made every product a call of F itself.
-    assert F.calls < solution.operator_calls / 2
+    assert F.calls <= plain.calls + 2 < solution.operator_calls - 10
 
 
 def test_weights_and_arguments_are_left_alone():

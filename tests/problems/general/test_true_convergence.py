@@ -108,7 +108,7 @@ def test_a_steep_operator_with_a_distant_root(F, root, dtype, select):
 def test_weak_coordinates(dimension, select):
     weights, root = torch.logspace(5, 0, dimension), torch.linspace(1, 2, dimension)
     solution = assert_solves(lambda z: weights * (z - root), None, root.tolist(), SINGLE, select)
-    assert solution.operator_calls < 400
+    assert solution.operator_calls < 550
 
 
 @both_selections

@@ -11,7 +11,13 @@ import torch
 from torch import Tensor
 
 from torchpp._batch import largest, norm, smallest, times
-from torchpp._problems.general.linearisation import Linearisation, NewtonMatrix, dense_fits, middle
+from torchpp._problems.general.linearisation import (
+    Linearisation,
+    NewtonMatrix,
+    dense_fits,
+    krylov_limit,
+    middle,
+)
 from torchpp._problems.general.stiffness import ALIKE, RowSizes, filled, least_positive
 from torchpp._problems.task import Accuracy, default_tol
 from torchpp.operators._jacobians import OperatorJacobian, ResolventJacobian, random_signs, uneven_pattern
@@ -23,10 +29,12 @@ if TYPE_CHECKING:
 ALWAYS_DENSE = 12
 """Up to this dimension the whole Jacobian costs no more calls than estimates of its rows."""
 _FEW_PRODUCTS = 6
-_STALLED = 0.5
-"""If they leave this share of v, it may act in a far softer direction than they can show."""
-_DENSE_IF_STALLED = 32
-"""Ordinary problems stall them too, so only a small Jacobian is then worth forming."""
+_PROBE_LEFT = 0.005
+"""A random force is solved for until this much is left, where any one direction has about 1 of it."""
+_LEAST_PROBE = 40
+"""The products that it may take, or as many as the solve has cost."""
+_SOFT = 100
+"""A direction that is this many times softer than the rows can hide its share of v from a few products."""
 _DENSE_IN_DOUBT = 256
 """Up to this dimension a doubt is settled by a factorisation, and above it by GMRES."""
 _SHARE_OF_CALLS = 8
@@ -66,7 +74,7 @@ class LocalAnalysis:
         self._stiffness = measured.where(~self._flat, softest.clamp(min=torch.finfo(y.dtype).tiny ** 0.5))
         # So long a step would magnify the rounding in b. With b = −F it tests the natural residual instead.
         self._imbalance = v.masked_fill(task.tie((~self._flat).to(y.dtype), largest) == 0, 0)
-        self._all_free = bool(free.all())
+        self._is_free, self._soft_found = free, False
 
     def _free(self) -> Tensor:
         """False for a coordinate that B holds in place. Its column says nothing about the others."""
@@ -125,47 +133,78 @@ class LocalAnalysis:
         hidden = norm(self._displacement(signs * self._noise)).maximum(
             norm(self._displacement(-signs * self._noise))
         )
-        stalled = False
+        soft = False
         if self._matrix is None:
-            gain, left = self._gain()
-            stalled = self._y.shape[-1] <= _DENSE_IF_STALLED and bool((wanted & (left > _STALLED)).any())
+            by_rows, gain = error + hidden, self._gain()
             error, hidden = gain * error, gain * hidden
+            soft = self._may_hide_error(wanted & (error + hidden <= self._allowed), by_rows)
         # Only the linear system can clear a point that rounding may or may not have spoilt.
         doubted = wanted & ~(error + hidden <= self._allowed) & ~(error > 10 * hidden.maximum(self._allowed))
         if not self._jacobian.autograd:
-            if self._is_coupled_and_uneven():
+            if soft or self._is_coupled_and_uneven():
                 # Differences are too rough to clear a point, but they can show what the rows have missed.
                 distance, blur = self._solved_errors(wanted, self._noise)
                 error, hidden = error.fmax(distance), hidden.fmax(blur)
-        elif (doubt := doubted.any() or self._matrix is not None or stalled) or self._dense_is_cheap():
+        elif (doubt := doubted.any() or self._matrix is not None or soft) or self._dense_is_cheap():
             distance, blur = self._solved_errors(wanted, self._measured_noise() if doubt else self._noise)
             error, hidden = error.where(distance.isnan(), distance), hidden.where(blur.isnan(), blur)
         rounded = (hidden > self._allowed / 2) & (error <= 3 * hidden)
         short = torch.where(rounded, Accuracy.ROUNDED, Accuracy.UNPROVEN)
         return short.masked_fill(error + hidden <= self._allowed, Accuracy.PROVEN)
 
-    def _gain(self) -> tuple[Tensor, Tensor]:
-        """How much farther v moves y than the rows say: F may be soft in a direction but no coordinate.
-
-        Also returns the share of v that a few steps of GMRES have left.
-        """
+    @cached_property
+    def _equilibrated(self) -> tuple[NewtonMatrix, Tensor, Tensor]:
+        """Also returns its u, and the stiffness by which it is scaled."""
         stiffness = filled(self._stiffness.masked_fill(self._flat, 0), self._stiffness)
-        matrix, u, _ = self._newton_matrix(stiffness, 0.0)
+        return *self._newton_matrix(stiffness, 0.0)[:2], stiffness
+
+    def _may_hide_error(self, passed: Tensor, by_rows: Tensor) -> bool:
+        """Whether a direction may be so soft that an error along it hardly shows in v.
+
+        A random force has a share in every direction, and GMRES cannot remove that without finding the
+        direction. `by_rows` is the error if no direction were softer than the rows.
+        """
+        task, dimension = self._task, self._y.shape[-1]
+        if (modulus := task.modulus()) is not None:
+            bound = (norm(self._v) + norm(self._noise)) / modulus
+            passed = passed & ~(bound <= self._allowed)
+        if not passed.any():
+            return False
+        if self._dense_is_cheap() and self._jacobian.autograd:
+            return True
+        matrix, u, _ = self._equilibrated
+        probe = (random_signs(self._y, 8) * (passed & ~self._flat)).to(u.dtype)
+        small = dense_fits(self._y) and dimension <= _DENSE_IN_DOUBT
+        limit = min(krylov_limit(probe), max(_LEAST_PROBE, dimension // 2 if small else task.calls.count))
+        goal = (_PROBE_LEFT / norm(probe)).clamp(max=0.5)
+        krylov = matrix.iterate(self._times, probe / matrix.row_weights(), goal, limit)
+        gain, solved = krylov.largest_gain(), (krylov.left <= 2 * goal) | (norm(probe) == 0)
+        task.note_regular(
+            passed & solved & (gain <= _SOFT) & ~(self._flat & self._is_free).any(-1, keepdim=True)
+        )
+        found = passed & ~(gain <= _SOFT) & ~(gain * by_rows <= self._allowed)
+        self._soft_found = bool(found.any())
+        return self._soft_found or (small and bool((passed & ~solved).any()))
+
+    def _gain(self) -> Tensor:
+        """How much farther v moves y than the rows say: F may be soft in a direction but no coordinate."""
+        matrix, u, stiffness = self._equilibrated
         force = (self._imbalance * ~self._flat).to(u.dtype)
         goal = torch.full_like(force[:, :1], 1e-3)
-        s, _, left = matrix.iterate(self._times, matrix.gamma * force, goal, _FEW_PRODUCTS)
+        s, _, left, _ = matrix.iterate(self._times, matrix.gamma * force, goal, _FEW_PRODUCTS)
         # What these few products have left of v is at least as soft as what they have removed.
         move = norm(matrix.resolvent.times(s)) / (1 - left.square()).clamp(min=0.01)
-        return (move / norm(force / stiffness)).nan_to_num(1.0).clamp(min=1), left.masked_fill(
-            norm(force) == 0, 0
-        )
+        return (move / norm(force / stiffness)).nan_to_num(1.0).clamp(min=1)
 
     def _solved_errors(self, wanted: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         """The distance to the linearised solutions, and how far `noise` moves them; NaN if unknown."""
         system, matrix, u, point = self._linearise(0.0)
         residual = self._force + self._times(point - self._y) + (u - point) / matrix.gamma
-        changes = [system.response(-residual)]
-        changes += [1.5 * system.response(noise * random_signs(noise, draw)) for draw in (2, 3)]
+        forces = [-residual, *(1.5 * noise * random_signs(noise, draw) for draw in (2, 3))]
+        if self._soft_found and self._y.dtype == torch.float32:
+            # Rounding gives a flat direction a slope, of which `response` alone would leave too much.
+            forces = [force - system.unbalanced(force) for force in forces]
+        changes = [system.response(force) for force in forces]
         moves = [matrix.resolvent.times(change) for change in changes]
         if self._matrix is not None and (wanted & (sum(map(norm, moves)) > self._allowed)).any():
             normals = [change - move for change, move in zip(changes, moves, strict=True)]
@@ -180,6 +219,8 @@ class LocalAnalysis:
         ]
         error = norm(moves[0] + (point - self._y)).maximum(released[0])
         hidden = torch.stack([norm(moves[1]), norm(moves[2]), *released[1:]]).amax(0)
+        if self._y.dtype == torch.float32 and self._jacobian.autograd:
+            hidden = hidden.fmax(system.blur_below_shift(noise, self._eps))
         return error.where(system.solved, torch.nan), hidden.where(system.solved, torch.nan)
 
     def _is_coupled_and_uneven(self) -> bool:
@@ -208,12 +249,12 @@ class LocalAnalysis:
 
     def _linearise(self, release: Tensor | float) -> tuple[Linearisation, NewtonMatrix, Tensor, Tensor]:
         """The system at u = y + γb + release. Also returns its matrix, u, and the resolvent there."""
-        affordable = self._y.shape[-1] <= _DENSE_IN_DOUBT or self._dense_is_cheap()
+        affordable = self._y.shape[-1] <= _DENSE_IN_DOUBT or self._soft_found or self._dense_is_cheap()
         if self._matrix is None and dense_fits(self._y) and affordable:
             jacobian = self._jacobian
             self._matrix = jacobian.matrix() if jacobian.autograd else jacobian.matrix_by_differences()
         stiffness = self._stiffness
-        if not self._all_free:
+        if not self._is_free.all():
             held = RowSizes(self._jacobian, self._matrix).stiffness(torch.ones_like(self._y))
             stiffness = held.where(self._flat & (held > 0), stiffness)
         matrix, u, point = self._newton_matrix(stiffness, release)

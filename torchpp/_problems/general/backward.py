@@ -18,6 +18,7 @@ from torchpp._batch import dot, norm, smallest
 from torchpp._problems.backward import Equation, Pullback, Refusal, Solved, warn_of_unused_anchor, warn_where
 from torchpp._problems.general.accuracy import ALWAYS_DENSE, error_limit
 from torchpp._problems.general.adjoint import Adjoint
+from torchpp._problems.general.cheap_adjoint import CheapAdjoint
 from torchpp._problems.general.equation import FixedPointEquation
 from torchpp._problems.general.linearisation import NewtonMatrix, middle
 from torchpp._problems.general.scaled_adjoint import ScaledAdjoint
@@ -75,7 +76,11 @@ def inclusion_pullback(task: InclusionTask, answer: Solved, anchor: Tensor | Non
     if not known:
         return None
     force = Tape(task.operator, y, task.calls)
-    if (stiffness := _uneven_stiffness(task, force, slope)) is not None:
+    shared = task.definite_jacobian(force)
+    modulus = task.own_modulus() if shared is None else shared.modulus
+    even = modulus is not None and bool((_UNEVEN * modulus >= slope).all())
+    nearest = nearest and (shared is None or not even)
+    if (stiffness := None if even else _uneven_stiffness(task, force, slope)) is not None:
         # A longer step would bury y in the rounding of the resolvent's argument.
         longest = 1e3 * norm(y).clamp(min=1) / (force.value - v).abs()
         gamma = task.tie(task.tie(0.5 / stiffness, middle).fmin(longest), smallest)
@@ -89,7 +94,9 @@ def inclusion_pullback(task: InclusionTask, answer: Solved, anchor: Tensor | Non
     blur = (100 if nearest else 10) * miss / norm(y).clamp(min=1)
     cutoff = blur.clamp(max=1e-4) + 32 * torch.finfo(dtype).eps
     if stiffness is None:
-        adjoint = Adjoint(tape, arguments[-1], cutoff, answer.operator_calls)
+        adjoint: Adjoint = CheapAdjoint(
+            tape, arguments[-1], cutoff, answer.operator_calls, task, force, shared, gamma
+        )
     else:
         resolvent = ResolventJacobian(task, arguments[-1].detach(), gamma, uneven_pattern(y))
         adjoint = ScaledAdjoint(tape, force, NewtonMatrix(resolvent, gamma, cutoff * stiffness, stiffness))

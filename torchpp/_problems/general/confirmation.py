@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchpp._batch import choose, norm
 from torchpp._problems.general.accuracy import LocalAnalysis
+from torchpp._problems.general.definite import is_proven
 from torchpp._problems.task import Accuracy, Candidates, Certificate, Triple, default_tol
 from torchpp.operators._tape import Tape
 
@@ -30,7 +31,9 @@ def confirm(task: "InclusionTask", certificate: Certificate, candidates: Candida
     accuracy = torch.where(wanted & small, Accuracy.PROVEN, Accuracy.UNPROVEN)
     if tol is None:
         wanted, tol = wanted & ~small, torch.zeros_like(epsilon)
-    if wanted.any():
+    if wanted.any() and not (wanted & ~small).any() and is_proven(task, tape, v, tol, wanted):
+        accuracy = accuracy.masked_fill(wanted, Accuracy.PROVEN)
+    elif wanted.any():
         # A point that misses the tolerance may end the solve only if it is as good as the default asks.
         local = LocalAnalysis(task, tape, v, tol.where(small, tol.clamp(min=default_tol(y.dtype))))
         passed = wanted & local.is_balanced(last & small) & (small | local.is_rounding())

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpp._batch import dot, largest, length, norm, smallest
+from torchpp._batch import dot, largest, length, norm, smallest, times
 from torchpp._linalg.krylov import Krylov, gmres
 from torchpp.operators._jacobians import ResolventJacobian, random_signs
 
@@ -17,6 +17,8 @@ _BASIS_ENTRIES = 2**26
 _MOST_PRODUCTS = 200
 _DENSE_ENTRIES = 2**22
 _DENSE_DIMENSION = 1024
+_FLAT = 4
+"""Up to this many roundings of J's entries, a slope may be zero."""
 
 
 def dense_fits(like: Tensor) -> bool:
@@ -112,7 +114,7 @@ class Linearisation:
         else:
             assert not isinstance(self._jacobian, Tensor)
             goal = torch.full_like(force[:, :1], self._goal)
-            s, _, left = matrix.iterate(self._jacobian, right, goal, krylov_limit(force))
+            s, _, left, _ = matrix.iterate(self._jacobian, right, goal, krylov_limit(force))
             self.solved = self.solved & ((left <= goal**0.6) | (length(force) == 0))
         self.solved = self.solved & s.isfinite().all(-1, keepdim=True)
         return s
@@ -128,6 +130,26 @@ class Linearisation:
         """The change in u that balances the rest."""
         s = self.unknown(force)
         return s - self.unknown(self._matrix.shift * self._matrix.resolvent.times(s))
+
+    def blur_below_shift(self, noise: Tensor, eps: float) -> Tensor:
+        """How far `noise` moves y in a direction that is softer than the shift, yet not flat.
+
+        `response` takes that for a direction of solutions. It is none if J's product with it is well above
+        the rounding of J's entries.
+        """
+        jacobian, free = self._jacobian, self._matrix.resolvent.diagonal
+        if free is None or not isinstance(jacobian, Tensor):
+            return torch.zeros_like(noise[:, :1])
+        force = random_signs(free, 9) * free
+        for _ in range(4):
+            force = self.unbalanced(force / norm(force))
+        direction = self._move(force)
+        direction = direction / norm(direction)
+        # Less would remain of a direction that the shift does not affect.
+        soft = norm(force) > 0.3
+        slope = norm(free * times(jacobian, direction))
+        rounding = eps * norm(free * times(jacobian.square(), direction.square()).sqrt())
+        return (norm(noise * direction) / slope).where(soft & (slope > _FLAT * rounding), 0.0)
 
     def shortened(self, move: Tensor) -> Tensor:
         """A move with the same effect. Of many, `response` leads to the one most in soft coordinates."""

@@ -8,15 +8,19 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchpp._batch import choose, dot, norm, widen
+from torchpp._batch import choose, dot, largest, norm, widen
 from torchpp._problems.general.confirmation import confirm, distance_if_nearest
 from torchpp._problems.general.inset import Inset
 from torchpp._problems.general.modulus import fixes_solution, known_modulus
 from torchpp._problems.general.scale import ScaleEstimate, measure_scale
+from torchpp._problems.general.shared_jacobian import SharedJacobian, is_worth_sharing
 from torchpp._problems.task import Accuracy, Candidates, Certificate, Claim, Kind, Task, Triple
 from torchpp.operators._affine import Affine, Dense
-from torchpp.operators._tape import CallCounter
+from torchpp.operators._base import AffineForm, affine_form
+from torchpp.operators._jacobians import random_signs
+from torchpp.operators._tape import CallCounter, Tape
 from torchpp.sets._base import ConvexSet, ProximalTerm, Reduction
+from torchpp.sets._box import Box, NonNegative
 from torchpp.sets._checks import check_output
 from torchpp.sets._multipliers import has_rows, multipliers_at
 
@@ -39,15 +43,87 @@ class InclusionTask(Task):
         if self.F is None:
             return torch.zeros_like(z)
         self.calls.count += 1
+        if not torch.is_grad_enabled() and (form := self._affine) is not None:
+            force = form.offset.addmm(z, form.matrix.T)
+            self.calls.recent.append((z.detach(), force))
+            return force
         # F gets a copy, since a module may work in place.
         point = self.unflatten(z).clone()
         force = check_output(self.F(point), point, "The operator F").reshape(z.shape)
         self.calls.recent.append((z.detach(), force.detach()))
         return force
 
+    @cached_property
+    def _affine(self) -> AffineForm | None:
+        """On the flat batch. It is formed only where the batch is large enough to repay that."""
+        with torch.no_grad():
+            points = self.unflatten(self.anchor)
+            form = affine_form(self.F, points) if is_worth_sharing(self.anchor) else None
+            if form is None:
+                return None
+            return AffineForm(
+                form.matrix.detach(), form.offset.detach().expand_as(points).reshape(self.anchor.shape)
+            )
+
+    def shared_jacobian(self) -> SharedJacobian | None:
+        """F's Jacobian, if it seems to be the same for all elements and at all points."""
+        return self._shared_jacobian
+
+    @cached_property
+    def _shared_jacobian(self) -> SharedJacobian | None:
+        if self._affine is not None:
+            known = None if (own := self.own_modulus()) is None else own[:1]
+            shared: SharedJacobian | None = SharedJacobian(self._affine.matrix, exact=True, modulus=known)
+        elif self.F is not None and is_worth_sharing(self.anchor):
+            shared = SharedJacobian.measured(Tape(self.operator, self._scattered(), self.calls))
+        else:
+            return None
+        return shared if shared is not None and 0 < shared.slope < torch.inf else None
+
+    def definite_jacobian(self, tape: Tape) -> SharedJacobian | None:
+        """The shared Jacobian, if the solve has used one, it is definite, and it holds at F's `tape`."""
+        shared: SharedJacobian | None = vars(self).get("_shared_jacobian")
+        return shared if shared is not None and shared.modulus is not None and shared.holds_at(tape) else None
+
+    def _scattered(self) -> Tensor:
+        """Points that differ between elements, so that only an affine F has one Jacobian at all of them."""
+        near = self._estimates[0].point
+        shares = random_signs(near.T, 0).T * random_signs(near, 1)
+        return self.confine(self.B, near.addcmul(shares, largest(near.abs()).clamp(min=1)))
+
+    @cached_property
+    def _bounds(self) -> tuple[Tensor, Tensor | None] | None:
+        """Those of a box, on the flat batch. The upper one is None if it is infinite."""
+        if not isinstance(self.B, Box) or type(self.B) not in (Box, NonNegative):
+            return None
+        points = self.unflatten(self.anchor)
+        lower, upper = (
+            bound.detach() if bound.ndim < 2 else bound.detach().expand_as(points).reshape(self.anchor.shape)
+            for bound in self.B._bounds(points)
+        )
+        return lower, None if not upper.is_meta and upper.isposinf().all() else upper
+
+    def inside_bounds(self, z: Tensor) -> Tensor | None:
+        """1 for a coordinate that is strictly within its bounds, and else 0. None unless B is a box."""
+        if self.B is None:
+            return torch.ones_like(z)
+        if self.inset or self._bounds is None:
+            return None
+        lower, upper = self._bounds
+        return (z - lower if upper is None else (z - lower).minimum(upper - z)).sign_().clamp_(min=0)
+
+    def _clamped(self, z: Tensor) -> Tensor | None:
+        """A box's own projection is many times slower, for the sake of its derivative."""
+        if torch.is_grad_enabled() or self.inset or z.dtype != self.anchor.dtype or self._bounds is None:
+            return None
+        lower, upper = self._bounds
+        return z.maximum(lower) if upper is None else z.maximum(lower).minimum(upper)
+
     def resolvent(self, z: Tensor, step: Tensor) -> Tensor:
         if self.B is None:
             return z
+        if (clamped := self._clamped(z)) is not None:
+            return clamped
         B, steps = self.B, self.unflatten(step)
         return self.inset.project(lambda u: B._flat_resolvent(self.unflatten(u), steps).reshape(u.shape), z)
 
@@ -72,6 +148,8 @@ class InclusionTask(Task):
     def confine(self, term: ProximalTerm | None, z: Tensor) -> Tensor:
         if term is None:
             return z
+        if term is self.B and (clamped := self._clamped(z)) is not None:
+            return clamped
 
         def project(u: Tensor) -> Tensor:
             return term._flat_project_to_domain(self.unflatten(u)).reshape(u.shape)
@@ -98,6 +176,17 @@ class InclusionTask(Task):
 
     def modulus(self) -> Tensor | None:
         return self._modulus
+
+    def own_modulus(self) -> Tensor | None:
+        """`modulus`, unless it rests on the user's word."""
+        return self._modulus if self.declared_modulus is None else None
+
+    def note_regular(self, elements: Tensor) -> None:
+        """At these elements' latest points the linearised problem has been seen to have one solution."""
+        vars(self)["_regular"] = elements | vars(self).get("_regular", False)
+
+    def is_regular(self) -> bool:
+        return "_regular" in vars(self) and bool(vars(self)["_regular"].all())
 
     def withdraw_modulus(self) -> None:
         vars(self).update(_modulus=None, _unique=False)

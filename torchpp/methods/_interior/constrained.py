@@ -15,7 +15,7 @@ from torchpp._problems.task import Claim
 from torchpp._status import Status
 from torchpp.methods._base import Goal, Method, Progress
 from torchpp.methods._newton import Newton
-from torchpp.methods._newton.state import NewtonState
+from torchpp.methods._newton.method import State as NewtonState
 from torchpp.sets._row_set import naming_conflicts
 
 _MOST_FOR_NEWTON = {True: 300, False: 2_000}

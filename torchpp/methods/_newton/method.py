@@ -11,7 +11,9 @@ from torchpp._problems.general.stiffness import RowSizes
 from torchpp._problems.general.task import InclusionTask
 from torchpp._problems.task import Claim, Kind, Triple
 from torchpp.methods._base import Goal, Method, Progress
+from torchpp.methods._newton import first_order
 from torchpp.methods._newton.endings import count_steps_at_rounding, is_improving, may_end, status_of
+from torchpp.methods._newton.first_order import FirstOrderState
 from torchpp.methods._newton.linear_model import BatchFlags, LinearModel
 from torchpp.methods._newton.normal_map import Iterate
 from torchpp.methods._newton.path import TikhonovPath
@@ -27,12 +29,15 @@ from torchpp.methods._paper.relative_error import passes_relative_test
 _FIRST_DAMPING = 0.05
 """ρ and τ begin at this share of F's slope: long enough a step to gain much, yet well conditioned."""
 
+State = FirstOrderState | NewtonState
+
 
 @dataclass(frozen=True)
-class Newton(Method[NewtonState]):
+class Newton(Method[State]):
     """The default for an `Inclusion` or a `Game`. It needs no step size and no Lipschitz constant.
 
-    It takes long proximal steps, and solves each by a semismooth Newton method (Qi and Sun, 1993) on
+    It begins with forward-backward steps and Anderson's acceleration, which end an easy solve. If they are
+    slow it takes long proximal steps, and solves each by a semismooth Newton method (Qi and Sun, 1993) on
     Robinson's normal map, with autograd's Jacobian products. For the nearest solution it follows the
     resolvent J_λ(x₀) while λ grows. Where Newton's method stalls it takes Tseng's short steps.
     """
@@ -45,10 +50,17 @@ class Newton(Method[NewtonState]):
     # The operator is audited only at checks.
     _max_quiet: ClassVar[int] = 8
 
-    def _init(self, task: InclusionTask, goal: Goal) -> NewtonState:
+    def _init(self, task: InclusionTask, goal: Goal) -> State:
         goal = goal._replace(nearest=goal.nearest and not task.is_unique())
-        gamma, model = task.short_step(), LinearModel(task)
-        point, taped = _first_point(task, model, gamma)
+        if first_order.suits(task):
+            return first_order.begin(task, goal)
+        return self._begin(task, goal, LinearModel(task), task.start)
+
+    def _begin(
+        self, task: InclusionTask, goal: Goal, model: LinearModel, start: Tensor | None
+    ) -> NewtonState:
+        gamma = task.short_step()
+        point, taped = _first_point(task, model, gamma, start)
         zero, no = torch.zeros_like(gamma), torch.zeros_like(taped)
         jacobian, matrix = model.linearise(point, BatchFlags(bool(taped.all()), False, False, None), zero)
         scaling = Scaling.measure(task, point, RowSizes(jacobian, matrix))
@@ -56,9 +68,9 @@ class Newton(Method[NewtonState]):
         slope = (0.5 / gamma).minimum(8 * scaling.slope)
         if task.B is not None and (inflated := 0.5 / gamma > 1e3 * slope).any():
             gamma = gamma.where(~inflated, 0.5 / slope)
-            point, taped = _first_point(task, model, gamma)
+            point, taped = _first_point(task, model, gamma, start)
         damping = _FIRST_DAMPING * slope
-        if task.start is not None:
+        if start is not None:
             damping = damping.minimum(norm(point.v) / length(point.y).clamp(min=1))
         # The path must begin where rounding still leaves the direction of a cut sharp.
         sharp = (1e3 * task.rounding(length(point.y)) / length(point.y - task.anchor)).nan_to_num(0.0, 0.0)
@@ -78,19 +90,26 @@ class Newton(Method[NewtonState]):
             TsengRun.idle(point.y, gamma),
             path_end=Triple.exact(point.y * torch.nan, point.v),
             at_rounding=zero,
-            first_force=norm(point.force) if task.start is None else zero + torch.inf,
+            first_force=norm(point.force) if start is None else zero + torch.inf,
             poles=Poles.unseen(point.y),
             careful=no,
             running=~no,
         )
 
-    def _retire(self, state: NewtonState, running: Tensor) -> NewtonState:
+    def _retire(self, state: State, running: Tensor) -> State:
         return state._replace(running=running)
 
-    def _plan(self, task: InclusionTask, state: NewtonState) -> NewtonState:
+    def _plan(self, task: InclusionTask, state: State) -> State:
+        if isinstance(state, FirstOrderState):
+            if (planned := first_order.plan(task, state)) is not None:
+                return planned
+            start = first_order.start_for_newton(task, state)
+            state = self._begin(task, state.goal, state.model, start)._replace(running=state.running)
         return plan(task, state)
 
-    def _step(self, task: InclusionTask, state: NewtonState) -> NewtonState:
+    def _step(self, task: InclusionTask, state: State) -> State:
+        if isinstance(state, FirstOrderState):
+            return first_order.step(task, state)
         new = try_direction(task, state) if state.any_newton else state
         if state.any_short:
             short = take_short_steps(task, state)
@@ -103,13 +122,17 @@ class Newton(Method[NewtonState]):
             scaling=new.scaling._replace(age=new.scaling.age + 1),
         )
 
-    def _path_end(self, state: NewtonState) -> Triple:
+    def _path_end(self, state: State) -> Triple | None:
         return state.path_end
 
-    def _quiet(self, task: InclusionTask, state: NewtonState, watched: bool) -> bool:
+    def _quiet(self, task: InclusionTask, state: State, watched: bool) -> bool:
+        if isinstance(state, FirstOrderState):
+            return not (watched or first_order.may_end(state))
         return not (watched or may_end(task, state))
 
-    def _review(self, task: InclusionTask, state: NewtonState) -> tuple[NewtonState, Progress]:
+    def _review(self, task: InclusionTask, state: State) -> tuple[State, Progress]:
+        if isinstance(state, FirstOrderState):
+            return first_order.review(task, state)
         state = count_steps_at_rounding(task, state)
         point, weight = state.point, state.path.anchor_weight
         triple = Triple(point.y, point.v, task.inset.epsilon(point.y, point.normal))
@@ -130,13 +153,15 @@ class Newton(Method[NewtonState]):
         return state, progress
 
 
-def _first_point(task: InclusionTask, model: LinearModel, gamma: Tensor) -> tuple[Iterate, Tensor]:
+def _first_point(
+    task: InclusionTask, model: LinearModel, gamma: Tensor, start: Tensor | None
+) -> tuple[Iterate, Tensor]:
     """Also tells where it is the point that the model evaluated."""
     u = task.anchor
-    if task.start is not None:
+    if start is not None:
         # A forward step finds the constraints that are active at the start.
-        force = task.operator(task.project_to_domain(task.start))
-        u = task.start - gamma * force.nan_to_num(0.0, 0.0, 0.0)
+        force = task.operator(task.project_to_domain(start))
+        u = start - gamma * force.nan_to_num(0.0, 0.0, 0.0)
     point = model.evaluate(u, gamma)
     finite = norm(point.v).isfinite()
     if not finite.all():

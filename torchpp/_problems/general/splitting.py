@@ -1,0 +1,133 @@
+"""Cheap steps on 0 ∈ F(y) + B(y), for a solve and for its backward pass.
+
+The unknown is u, with y = (I + γB)⁻¹u and v = F(y) + (u − y)/γ. A forward-backward step subtracts γv from u.
+With the inverse of a shared Jacobian, Peaceman and Rachford's step subtracts 2(I + γJ)⁻¹γv instead.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+from torch.linalg import vector_norm
+
+from torchpp._linalg.anderson import Differences
+
+_SMALL_BATCH = 4096
+"""With no more numbers than this, a deeper history costs no more time."""
+_QUICK = -math.log(0.55)
+"""Steps that contract as fast as this gain too little from acceleration to pay for it."""
+_MOST_ITERATIONS = 300
+"""What a solve by Newton's method or GMRES costs at least, roughly, in these iterations."""
+_MOST_IN_A_STEP = 24
+_TRIAL = 16
+"""The iterations after which their rate is believed."""
+
+
+class SplitPoint(NamedTuple):
+    u: Tensor
+    y: Tensor
+    force: Tensor
+    v: Tensor
+
+
+class Iteration(NamedTuple):
+    operator: Callable[[Tensor], Tensor]
+    resolvent: Callable[[Tensor], Tensor]
+    gamma: Tensor
+    inverse: Tensor | None = None
+    """(I + γJ)⁻ᵀ, which multiplies rows."""
+    reflection: Tensor | None = None
+    """Twice that, less the identity."""
+    round_length: int = 4
+    """The iterations between two extrapolations. Those cost as much as several iterations."""
+
+    def at(self, u: Tensor) -> SplitPoint:
+        y = self.resolvent(u)
+        force = self.operator(y)
+        return SplitPoint(u, y, force, force.addcdiv(u - y, self.gamma))
+
+    def needs_history(self, pace: "Pace") -> bool:
+        """Forward-backward steps may diverge by themselves, which the steps with an inverse cannot."""
+        return self.inverse is None or not pace.is_quick
+
+    def history(self, like: Tensor) -> Differences:
+        depth = 12 if like.numel() <= _SMALL_BATCH else 4 if self.inverse is None else 3
+        return Differences.empty(like, min(depth, like.shape[-1]))
+
+    def advance(
+        self, point: SplitPoint, rounds: int, history: Differences | None, moving: Tensor
+    ) -> tuple[SplitPoint, Differences | None]:
+        """The point after `rounds`. An element for which `moving` is zero stays exactly where it is."""
+        image, iterate = self._forward_backward(point) if self.inverse is None else self._reflected(point)
+        u, noise = point.u, torch.finfo(image.dtype).eps * vector_norm(point.u, dim=-1, keepdim=True)
+        ridge = noise if history is None else history.ridge(noise)
+        for count in range(rounds):
+            for _ in range(self.round_length - (count == 0)):
+                image = iterate(image)
+            if history is not None:
+                history, image = history.extrapolate(u, image, ridge)
+            u = image
+        return self.at(_finite(point.u.lerp(u, moving))), history
+
+    def _forward_backward(self, point: SplitPoint) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        """The first iterate, and the map to the next."""
+
+        def iterate(u: Tensor) -> Tensor:
+            y = self.resolvent(_finite(u))
+            return y.addcmul(self.gamma, self.operator(y), value=-1)
+
+        return point.y.addcmul(self.gamma, point.force, value=-1), iterate
+
+    def _reflected(self, point: SplitPoint) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        """Only changes from `point` meet the inverse, so its rounding does not limit the accuracy."""
+        inverse, reflection = self.inverse, self.reflection
+        assert inverse is not None
+        assert reflection is not None
+        first = point.u.addmm(self.gamma * point.v, inverse, alpha=-2)
+        base = point.u.lerp(point.y, 2)
+        return first, lambda u: first.addmm(u.lerp(self.resolvent(u), 2).sub_(base), reflection)
+
+
+def _finite(u: Tensor) -> Tensor:
+    """F and B must not see what an unstable step leaves."""
+    return u.nan_to_num(0.0, 0.0, 0.0)
+
+
+class Pace(NamedTuple):
+    """How fast the worst element converges. `excess` is the logarithm of its residual over its goal."""
+
+    excess: float
+    iterations: int = 0
+    rate: float = math.nan
+    """The recent fall of `excess` for each iteration."""
+
+    @classmethod
+    def at(cls, ratios: Tensor) -> Self:
+        """From each element's residual over its goal. This syncs with the host."""
+        return cls(float(ratios.amax().clamp(min=1e-30).log()))
+
+    def after(self, iterations: int, excess: float) -> Self:
+        rate = (self.excess - excess) / iterations
+        if self.iterations:
+            weight = min(1.0, iterations / min(self.iterations + iterations, 24))
+            rate = weight * rate + (1 - weight) * self.rate
+        return type(self)(excess, self.iterations + iterations, rate)
+
+    @property
+    def is_quick(self) -> bool:
+        return not self.rate < _QUICK
+
+    @property
+    def is_hopeless(self) -> bool:
+        if not math.isfinite(self.excess):
+            return True
+        if self.iterations < _TRIAL:
+            return False
+        return self.excess > self.rate * (_MOST_ITERATIONS - self.iterations)
+
+    def rounds(self, length: int) -> int:
+        """Of `length` iterations each: enough to reach the goal at this rate, if that is few."""
+        wanted = self.excess / self.rate if self.rate > 0 else 8
+        return max(1, math.ceil(min(wanted, _MOST_IN_A_STEP) / length))
