@@ -20,13 +20,13 @@ LAYERS = [
     "methods",
     "_driver",
     "_gradients _higher_derivatives _files _monitors _saved _transforms _watch",
-    "_api _load _layer _layer_starts distributed openspiel",
+    "_api _load _layer _layer_starts distributed openspiel optim",
     "_cli __init__ __main__",
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer.split()}
 PUBLIC = {
     "": "ConvergenceWarning EquilibriumLayer Game Inclusion MatrixGame Report Solution Status TreeGame "
-    "check_monotone distributed iterate load methods openspiel operators sets solve terms",
+    "check_monotone distributed iterate load methods openspiel operators optim sets solve terms",
     ".methods": "AnchoredExtragradient Extragradient ForwardBackward GoldenRatio InertialTseng InteriorPoint "
     "LogitPath Method Newton Optimistic PrimalDual ProximalPoint Tseng WorkingSet",
     ".sets": "Affine Ball Box CappedSimplex ConvexSet HalfSpace Intersection L1Ball NonNegative "
@@ -34,6 +34,7 @@ PUBLIC = {
     ".terms": "Entropy GroupNorm L1Norm ProximalTerm Resolvent Scaled SeparableSum Shifted SquaredNorm",
     ".operators": "Affine ConvexGradient Gradient MonotoneConv2d MonotoneLinear MonotoneNetwork "
     "Monotonized Operator",
+    ".optim": "Extragradient Optimistic",
     ".openspiel": "from_game to_policy",
     ".distributed": "solve_batch split_rows split_sum",
 }

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from torchpp._pickles import restore_moved_modules
 
 if TYPE_CHECKING:
-    from torchpp import distributed, methods, openspiel, operators, sets, terms
+    from torchpp import distributed, methods, openspiel, operators, optim, sets, terms
     from torchpp._api import iterate, solve
     from torchpp._driver.records import Report, Solution
     from torchpp._layer import EquilibriumLayer
@@ -38,6 +38,7 @@ __all__ = [
     "methods",
     "openspiel",
     "operators",
+    "optim",
     "sets",
     "solve",
     "terms",
