@@ -58,7 +58,7 @@ def solve(
         start: A point or an earlier `Solution`. It changes the cost, never the nearest answer.
         max_steps: By default a limit that suits the method.
         max_seconds: Tested after each step.
-        log_dir: A folder for TensorBoard. If it already holds a run, a new folder is made inside it.
+        log_dir: A folder or URL for TensorBoard. If it already holds a run, a new folder is made inside it.
         writer: Your own `SummaryWriter`, instead of `log_dir`. It is flushed and left open.
         checkpoint: A file to save progress in. If it exists, the solve resumes from it, not from `start`.
         progress: Show a bar if the solve is long and standard error is a terminal.

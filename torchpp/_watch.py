@@ -72,22 +72,25 @@ def run_to_end(
         run = saver.run
 
     with ExitStack() as stack:
-        folder = None
+        folder, log = None, None
         callbacks: list[Callable[[Report], object]] = []
         with Ranks.all_or_none(ranks):
             if ranks is None or ranks.rank == 0:
-                folder, callbacks = _open_monitors(problem, run, watchers, saver, stack)
+                folder, log, callbacks = _open_monitors(problem, run, watchers, saver, stack)
         if watchers.callback is not None:
             callbacks.append(watchers.callback)
         for _ in run.checks(watched=bool(callbacks) if ranks is None else ranks.any(bool(callbacks))):
             if (callbacks or ranks is not None) and _ask(callbacks, run.report(), ranks):
                 run.stop()
-    return run, replace(run.solution(), log_dir=folder, _variables=problem._variables)
+        solution = run.solution()
+        if log is not None:
+            log.add_outcome(solution)
+    return run, replace(solution, log_dir=folder, _variables=problem._variables)
 
 
 def _open_monitors(
     problem: Problem, run: Run, watchers: Watchers, saver: "Checkpoint | None", stack: ExitStack
-) -> tuple[Path | None, list[Callable[[Report], object]]]:
+) -> tuple[Path | str | None, TensorBoardLog | None, list[Callable[[Report], object]]]:
     callbacks: list[Callable[[Report], object]] = []
     log, folder, target = None, None, watchers.log_dir if watchers.writer is None else watchers.writer
     if target is not None:
@@ -95,9 +98,12 @@ def _open_monitors(
         if isinstance(target, TrainingLog):
             folder = target.begin_pass(settings)
         else:
-            log = TensorBoardLog(target, settings, run.steps, None if saver is None else saver.log)
-            folder = log.folder
-            callbacks.append(stack.enter_context(log))
+            bookmark = None if saver is None else saver.log
+            log = stack.enter_context(
+                TensorBoardLog(target, settings, run.steps, run.task.calls.count, bookmark)
+            )
+            folder, add_report = log.folder, log.add_report
+            callbacks.append(lambda report: add_report(report, run.certificate.error))
     if saver is not None:
         if log is not None:
             # A checkpoint that is ahead of the curve would leave a hole in it.
@@ -107,7 +113,7 @@ def _open_monitors(
     if watchers.progress and sys.stderr is not None:
         tol = run.stopping.tol_for(run.task.anchor.dtype)
         callbacks.append(stack.enter_context(ProgressBar(tol, run.stopping.atol)))
-    return folder, callbacks
+    return folder, log, callbacks
 
 
 def _ask(callbacks: list[Callable[[Report], object]], report: Report, ranks: Ranks | None) -> bool:

@@ -10,6 +10,7 @@ CONTEXT.set_forkserver_preload(
         "pytest",
         "torchpp.distributed",
         "torchpp._cli.ranks",
+        "torchpp._monitors.dashboards",
         "torchpp._monitors.events",
         "torchpp._saved.checkpoint",
         # Autograd imports this on its first backward pass.

@@ -43,5 +43,9 @@ def test_twenty_kills_change_neither_the_answer_nor_the_curves(tmp_path, name):
     solution = solve_case(name, checkpoint=tmp_path / "run.pt", log_dir=tmp_path / "logs")
     assert_same(solution, unbroken)
     curves, expected = read_run(tmp_path / "logs"), read_run(tmp_path / "unbroken")
-    assert all(curves[tag] == expected[tag] for tag in expected if not tag.startswith("settings"))
+    assert all(
+        curves[tag] == expected[tag]
+        for tag in expected
+        if not tag.startswith(("settings", "outcome/seconds"))
+    )
     assert {path.name for path in tmp_path.iterdir()} == {"run.pt", "logs", "unbroken"}

@@ -148,6 +148,12 @@ def test_each_run_logs_to_a_new_folder_under_runs(cli):
     assert [len(list(folder.glob("events.*"))) for folder in folders] == [1, 1]
 
 
+def test_log_dir_may_be_a_url(cli):
+    url = f"memory://bucket/{Path.cwd().name}"
+    assert cli(f"solve small.txt --json --log-dir {url}").json["log_dir"] == url
+    assert not list(Path.cwd().glob("memory*"))
+
+
 def test_log_dir_is_where_the_printed_command_points(cli):
     assert "tensorboard --logdir 'my logs'" in cli("solve small.txt --log-dir", "my logs").out
     assert list(Path("my logs").glob("events.*"))

@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 
 from torchpp import __version__
 from torchpp._cli.terminal import UsageError
+from torchpp._monitors.folders import location
 
 STEP_PARAMETERS = ("alpha", "sigma", "lipschitz")
 _SHORT_STEP_METHODS = ("tseng", "extragradient")
@@ -160,7 +161,7 @@ def _add_output_flags(parser: ArgumentParser, *, with_json: bool) -> None:
         add("--output", type=_path, metavar="FILE", help="write the result as .json, .csv or .npz")
     add("--plot", type=_path, metavar="FILE", help="draw strategies and convergence: .png, .pdf or .svg")
     add = group.add_mutually_exclusive_group().add_argument
-    add("--log-dir", type=_path, metavar="DIR", help="TensorBoard logs (default: a new folder under runs/)")
+    add("--log-dir", type=_folder, metavar="DIR", help="TensorBoard logs (default: a new folder under runs/)")
     add("--no-log", action="store_true", help="write no logs")
 
 
@@ -183,6 +184,10 @@ def _text(word: str) -> str:
 
 def _names(word: str) -> list[str]:
     return [name.strip() for name in word.split(",")]
+
+
+def _folder(text: str) -> Path | str:
+    return text if isinstance(location(text), str) else _path(text)
 
 
 def _path(word: str) -> Path:

@@ -33,7 +33,7 @@ def run(options: Namespace) -> int:
         name: solve_game(
             torchpp.MatrixGame(payoffs),
             anchor.repeat(2),
-            log_dir=log_dir / name if log_dir else None,
+            log_dir=f"{log_dir}/{name}" if log_dir else None,
             callback=histories[name],
         )
         for name, anchor in anchors.items()

@@ -32,14 +32,14 @@ def check_plot(path: Path | None, inputs: Sequence[Path] = ()) -> None:
             raise UsageError("--plot needs matplotlib. Install it with: pip install matplotlib")
 
 
-def choose_log_dir(options: Namespace, name: str) -> Path | None:
+def choose_log_dir(options: Namespace, name: str) -> Path | str | None:
     """The folder to log to. The solver makes it, once it has accepted its arguments."""
     if options.no_log or options.log_dir is not None:
         return options.log_dir
     if getattr(options, "checkpoint", None) is not None:
         from torchpp._saved.checkpoint import logged_in
 
-        if (folder := logged_in(options.checkpoint.expanduser())) is not None and folder.is_dir():
+        if (folder := logged_in(options.checkpoint.expanduser())) is not None:
             return folder
     stem = re.sub(r"[^A-Za-z0-9]+", "-", name)[:40].strip("-") or "game"
     return Path("runs", f"{stem}-{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(3)}")

@@ -76,7 +76,7 @@ def format_value(value: Tensor, scale: Tensor) -> str:
     return "0" if abs(value) <= precision * scale else f"{value:.{12 if precision < 1e-12 else 7}g}"
 
 
-def pointers(log_dir: Path | None, *files: Path | None) -> list[str]:
+def pointers(log_dir: Path | str | None, *files: Path | None) -> list[str]:
     """Where to find what the command wrote."""
     lines = [f"Wrote {file}" for file in files if file is not None]
     if log_dir is not None:

@@ -38,7 +38,7 @@ class Solution:
         steps: The steps taken, for the slowest element.
         operator_calls: Calls of F on the batch. A Jacobian product counts as one; a factorisation does not.
         method: The name of the method that ran.
-        log_dir: Where the TensorBoard run is.
+        log_dir: Where the TensorBoard run is: a `Path`, or a string for a URL.
     """
 
     __module__ = "torchpp"
@@ -59,7 +59,7 @@ class Solution:
     steps: int
     operator_calls: int
     method: str
-    log_dir: Path | None = None
+    log_dir: Path | str | None = None
     multipliers: MaybeNone = field(default=None, repr=False)
     _witness: Tensor | None = field(default=None, repr=False)
     """Lets a later solve recompute `distance_bound` on its own data."""

@@ -1,47 +1,25 @@
 """TensorBoard logs."""
 
-import itertools
-import math
 import os
-import secrets
+import time
 import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 from weakref import WeakKeyDictionary
 
-import torch
+from torch import Tensor
 
-from torchpp._batch import norm
-from torchpp._driver.records import Report
+from torchpp._driver.records import Report, Solution
+from torchpp._monitors.curves import BY_CALLS, by_calls, report_numbers
+from torchpp._monitors.folders import folder_at, own_folder
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
 
-_MARKER = ".torchpp-run"
-
 # A solve on a shared writer begins where the last one ended, so that curves never overlap.
 _next_step: "WeakKeyDictionary[SummaryWriter, int]" = WeakKeyDictionary()
-
-
-def _own_folder(log_dir: Path, token: str | None) -> tuple[Path, str]:
-    """The folder that was claimed with this token, even if `log_dir` has moved since, or else a new claim.
-
-    That is `log_dir` if it holds no run, or a new folder inside it. Safe against other processes.
-    """
-    if token:
-        for claim in itertools.chain(log_dir.glob(_MARKER), log_dir.glob(f"solve-*/{_MARKER}")):
-            if claim.read_bytes() == token.encode():
-                return claim.parent, token
-    for number in itertools.count(1):
-        folder = log_dir if number == 1 else log_dir / f"solve-{number}"
-        folder.mkdir(parents=True, exist_ok=True)
-        if not any(folder.glob("*tfevents*")):
-            with suppress(FileExistsError), (folder / _MARKER).open("x") as marker:
-                marker.write(token := secrets.token_hex(8))
-                return folder, token
-    raise AssertionError("unreachable")
+_next_call: "WeakKeyDictionary[SummaryWriter, int]" = WeakKeyDictionary()
 
 
 class _Borrowed:
@@ -59,7 +37,8 @@ class _Borrowed:
             if step > self._shown.get(tag, -1):
                 self._writer.add_scalar(tag, number, step)
         if not self._own_tags:
-            _next_step[self._writer] = max(step + 1, self.first_free_step())
+            free = _next_call if any(BY_CALLS in tag for tag in numbers) else _next_step
+            free[self._writer] = max(step + 1, free.get(self._writer, 0))
 
     def first_free_step(self) -> int:
         return 0 if self._own_tags else _next_step.get(self._writer, 0)
@@ -74,8 +53,8 @@ class _Borrowed:
 class TensorBoardLog:
     """Writes each report. On leaving, even by an error, all that was written is on disk.
 
-    A run that resumes at `step` passes the `bookmark` of its earlier log, to go on with the same curves.
-    `prefix` goes before every tag.
+    A run that resumes at `step`, after `calls`, passes the `bookmark` of its earlier log, to go on with the
+    same curves. A layer's log has no `calls`. `prefix` goes before every tag.
     """
 
     def __init__(
@@ -83,30 +62,49 @@ class TensorBoardLog:
         target: "str | os.PathLike[str] | SummaryWriter",
         settings: Mapping[str, object],
         step: int,
+        calls: int | None,
         bookmark: Mapping[str, Any] | None,
         prefix: str = "",
     ) -> None:
-        from torchpp._monitors.events import EventFile, last_steps
+        from torchpp._monitors.dashboards import descriptions
+        from torchpp._monitors.events import EventFile, last_steps, points_before
 
         self._sink: EventFile | _Borrowed
-        self._prefix, self._offset, self._broken, token = prefix, 0, False, None
+        self._prefix, self._broken, token = prefix, False, None
+        self._offset = self._call_offset = 0
+        self._last_call, self._began, self._flush_due = -1, time.monotonic(), 0.0
         if isinstance(target, str | os.PathLike):
             try:
-                self.folder, token = _own_folder(Path(target).expanduser(), (bookmark or {}).get("token"))
-                self._sink = EventFile(self.folder, step)
-                self._sink.add_text(f"{prefix}settings", _as_text(settings), step)
-                self._sink.flush()
+                folder, token = own_folder(folder_at(target), (bookmark or {}).get("token"))
+                # The purge from `step` on also hits the curves that count calls.
+                earlier = points_before(folder, BY_CALLS, calls or 0)
+                self._sink = file = EventFile(folder, step)
+                for summary in descriptions(settings, training=calls is None):
+                    file.add_summary(summary, step)
+                for call in sorted(call for call in earlier if call >= step):
+                    file.add_summary(earlier[call], call)
+                file.add_text(f"{prefix}settings", _as_text(settings), step)
+                file.flush()
             except OSError as error:
-                raise OSError(f"Cannot write logs to {os.fspath(target)!r}: {error.strerror}.") from None
+                cause = error.strerror or error
+                raise OSError(f"Cannot write logs to {os.fspath(target)!r}: {cause}.") from None
         else:
-            self.folder, self._offset, shown = Path(target.get_logdir()), _next_step.get(target, 0), {}
+            folder, shown = folder_at(target.get_logdir()), {}
+            self._offset, self._call_offset = _next_step.get(target, 0), _next_call.get(target, 0)
             if bookmark is not None:
                 target.flush()
-                self._offset, shown = bookmark["offset"], last_steps(self.folder)
+                self._offset, self._call_offset = bookmark["offset"], bookmark.get("call_offset", 0)
+                shown = last_steps(folder)
             self._sink = _Borrowed(target, shown, own_tags=bool(prefix))
             self._sink.add_text(f"{prefix}settings", _as_text(settings), self._offset + step)
+        self.folder, self._pause = folder.where, folder.pause
         # Checkpoints store this, so its keys must stay.
-        self.bookmark = {"folder": str(self.folder.absolute()), "token": token, "offset": self._offset}
+        self.bookmark = {
+            "folder": folder.absolute(),
+            "token": token,
+            "offset": self._offset,
+            "call_offset": self._call_offset,
+        }
 
     def __enter__(self) -> Self:
         return self
@@ -127,11 +125,31 @@ class TensorBoardLog:
 
     def flush(self) -> None:
         self._attempt(self._sink.flush)
+        self._flush_due = time.monotonic() + self._pause
 
-    def __call__(self, report: Report) -> None:
-        self.write(report_numbers(report), self._offset + report.step)
-        if not isinstance(self._sink, _Borrowed):
+    def flush_if_due(self) -> None:
+        if time.monotonic() >= self._flush_due:
             self.flush()
+
+    def add_report(self, report: Report, best_error: Tensor) -> None:
+        numbers = report_numbers(report, best_error.to(report.v.dtype))
+        self.write(numbers, self._offset + report.step)
+        if report.operator_calls > self._last_call:
+            self.write(by_calls(numbers), self._call_offset + report.operator_calls)
+            self._last_call = report.operator_calls
+        if not isinstance(self._sink, _Borrowed):
+            self.flush_if_due()
+
+    def add_outcome(self, solution: Solution) -> None:
+        numbers = {
+            "outcome/converged": solution.converged.float().mean().item(),
+            "outcome/steps": solution.steps,
+            "outcome/operator_calls": solution.operator_calls,
+            "outcome/seconds": time.monotonic() - self._began,
+        }
+        step = self._offset + solution.steps
+        self.write(numbers, step)
+        self._attempt(lambda: self._sink.add_text("outcome", _as_text({"message": solution.message}), step))
 
     def write(self, numbers: Mapping[str, float], step: int) -> None:
         tagged = {self._prefix + tag: number for tag, number in numbers.items()}
@@ -152,26 +170,3 @@ class TensorBoardLog:
 def _as_text(settings: Mapping[str, object]) -> str:
     """An indented block is shown as it is, with no Markdown or HTML."""
     return "\n".join(f"    {name}: {' '.join(str(value).split())}" for name, value in settings.items())
-
-
-def report_numbers(report: Report) -> dict[str, float]:
-    curves = {
-        "certificate/v_norm": norm(report.v).squeeze(-1),
-        "certificate/epsilon": report.epsilon,
-        "iterates/step_gap": report.step_gap,
-        "iterates/prox_gap": report.prox_gap,
-        "iterates/anchor_distance": report.anchor_distance,
-        "iterates/step_length": report.step_length,
-    }
-    if report.gap is not None:
-        curves["certificate/duality_gap"] = report.gap
-    values = torch.stack([curve.flatten() for curve in curves.values()])
-    # One transfer from the device.
-    summary = values.nanquantile(values.new_tensor([0.0, 0.5, 1.0]), dim=-1).T.tolist()
-    numbers = {}
-    for tag, (least, median, greatest) in zip(curves, summary, strict=True):
-        if not math.isnan(median):
-            numbers[tag] = least if tag == "iterates/step_length" else greatest
-            if report.status.ndim:
-                numbers[f"{tag}_median"] = median
-    return numbers

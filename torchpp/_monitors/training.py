@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from torchpp._driver.records import Report, Solution
-from torchpp._monitors.tensorboard import TensorBoardLog, report_numbers
+from torchpp._monitors.curves import log10, report_numbers
+from torchpp._monitors.tensorboard import TensorBoardLog
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
@@ -37,14 +38,14 @@ class TrainingLog:
         target = self._target
         return target if isinstance(target, str | os.PathLike) else target.get_logdir()
 
-    def begin_pass(self, settings: Mapping[str, object]) -> Path:
+    def begin_pass(self, settings: Mapping[str, object]) -> Path | str:
         """Returns the run's folder."""
         if self._log is None:
             prefix = ""
             if not isinstance(self._target, str | os.PathLike):
                 number = _layers_on[self._target] = _layers_on.get(self._target, 0) + 1
                 prefix = f"layer-{number}/" * (number > 1)
-            self._log = TensorBoardLog(self._target, settings, self._step, None, prefix)
+            self._log = TensorBoardLog(self._target, settings, self._step, None, None, prefix)
             weakref.finalize(self, self._log.close)
         self._step = max(self._step, self._log.first_free_step())
         return self._log.folder
@@ -60,7 +61,7 @@ class TrainingLog:
         numbers["forward/operator_calls"] = solution.operator_calls
         numbers["forward/converged"] = solution.converged.float().mean().item()
         self._log.write(numbers, self._step)
-        self._log.flush()
+        self._log.flush_if_due()
         self._step += 1
 
     def _note_residual(self, step: int, residual: Tensor) -> None:
@@ -74,6 +75,9 @@ class TrainingLog:
         residuals, self._residuals = self._residuals, {}
         for step in sorted(residuals):
             if step > self._last_backward:
-                self._log.write({"backward/residual": residuals[step].item()}, step)
+                worst, eps = residuals[step].item(), torch.finfo(residuals[step].dtype).eps
+                self._log.write(
+                    {"backward/residual": worst, "log10/backward_residual": log10(worst, eps)}, step
+                )
                 self._last_backward = step
-        self._log.flush()
+        self._log.flush_if_due()

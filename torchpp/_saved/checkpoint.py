@@ -15,6 +15,7 @@ import torch
 
 from torchpp._driver.run import Run
 from torchpp._files.atomic import remove_drafts, write_atomically
+from torchpp._monitors.folders import location
 from torchpp._problems.task import Problem
 from torchpp._ranks import Ranks
 from torchpp._saved.container import map_tensors, pack, unpack
@@ -173,10 +174,11 @@ class Checkpoint:
         self._due = now + max(SECONDS, PATIENCE * (now - began))
 
 
-def logged_in(path: Path) -> Path | None:
-    """The folder of a checkpoint's curves, if it can be told."""
+def logged_in(path: Path) -> Path | str | None:
+    """The folder of a checkpoint's curves, if it can be told and has not gone."""
     try:
         log = unpack(path.read_bytes(), "checkpoint", VERSION)["log"] if path.is_file() else None
     except (OSError, ValueError):
         return None
-    return None if log is None else Path(log["folder"])
+    folder = None if log is None else location(log["folder"])
+    return None if isinstance(folder, Path) and not folder.is_dir() else folder

@@ -8,6 +8,7 @@ import torch
 
 from torchpp._driver.records import Solution
 from torchpp._files.atomic import write_atomically
+from torchpp._monitors.folders import location
 from torchpp._problems.variables import Variables
 from torchpp._saved.container import map_tensors, pack, unpack
 
@@ -47,7 +48,7 @@ def from_plain(record: dict[str, Any], device: torch.device | str) -> Solution:
     return Solution(
         **{name: record[name] for name in _AS_THEY_ARE},
         strategies=None if record["strategies"] is None else tuple(record["strategies"]),
-        log_dir=None if record["log_dir"] is None else Path(record["log_dir"]),
+        log_dir=None if record["log_dir"] is None else location(record["log_dir"]),
         multipliers=_nested(record.get("multipliers"), tuple),
         error_bound=record.get("error_bound"),
         _witness=record["witness"],
