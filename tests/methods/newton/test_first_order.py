@@ -133,6 +133,17 @@ def test_a_soft_direction_that_is_no_coordinate_is_solved_too(dimension, soft, s
     assert (solution.point - root).norm() < 1e-4
 
 
+def test_a_soft_direction_is_found_in_a_large_problem():
+    soft, root = normal(20_000) / normal(20_000).norm(), normal(20_000, seed=1)
+
+    def F(z):
+        return 1e9 * (z - root) - (1e9 - 1e3) * ((z - root) @ soft) * soft
+
+    solution = torchpp.solve(Inclusion(F), root + 1e-2 * soft + 1e-2, select="any")
+    assert solution.converged
+    assert (solution.point - root).norm() < 1e-4
+
+
 @pytest.mark.parametrize(("dimension", "soft"), [(8, 1), (16, 1), (60, 30), (300, 1)])
 def test_float32_cannot_resolve_a_direction_that_is_a_million_times_softer(dimension, soft):
     problem, root = rotated(dimension, 1e6, soft, torch.float32)

@@ -18,6 +18,7 @@ from torchpp._problems.general.linearisation import (
     krylov_limit,
     middle,
 )
+from torchpp._problems.general.probe import largest_gain
 from torchpp._problems.general.stiffness import ALIKE, RowSizes, filled, least_positive
 from torchpp._problems.task import Accuracy, default_tol
 from torchpp.operators._jacobians import OperatorJacobian, ResolventJacobian, random_signs, uneven_pattern
@@ -29,10 +30,8 @@ if TYPE_CHECKING:
 ALWAYS_DENSE = 12
 """Up to this dimension the whole Jacobian costs no more calls than estimates of its rows."""
 _FEW_PRODUCTS = 6
-_PROBE_LEFT = 0.005
-"""A random force is solved for until this much is left, where any one direction has about 1 of it."""
 _LEAST_PROBE = 40
-"""The products that it may take, or as many as the solve has cost."""
+"""The products that the solve for a random force may take, or as many as the solve has cost."""
 _SOFT = 100
 """A direction that is this many times softer than the rows can hide its share of v from a few products."""
 _DENSE_IN_DOUBT = 256
@@ -176,9 +175,7 @@ class LocalAnalysis:
         probe = (random_signs(self._y, 8) * (passed & ~self._flat)).to(u.dtype)
         small = dense_fits(self._y) and dimension <= _DENSE_IN_DOUBT
         limit = min(krylov_limit(probe), max(_LEAST_PROBE, dimension // 2 if small else task.calls.count))
-        goal = (_PROBE_LEFT / norm(probe)).clamp(max=0.5)
-        krylov = matrix.iterate(self._times, probe / matrix.row_weights(), goal, limit)
-        gain, solved = krylov.largest_gain(), (krylov.left <= 2 * goal) | (norm(probe) == 0)
+        gain, solved = largest_gain(matrix, self._times, probe, limit)
         task.note_regular(
             passed & solved & (gain <= _SOFT) & ~(self._flat & self._is_free).any(-1, keepdim=True)
         )

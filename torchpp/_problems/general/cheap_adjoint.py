@@ -7,13 +7,11 @@ from torch.linalg import vector_norm
 from torchpp._batch import norm
 from torchpp._problems.general.accuracy import ALWAYS_DENSE
 from torchpp._problems.general.adjoint import Adjoint
+from torchpp._problems.general.linearisation import LARGE_BATCH
 from torchpp._problems.general.shared_jacobian import SharedJacobian
 from torchpp._problems.general.splitting import Iteration, Pace
 from torchpp._problems.general.task import InclusionTask
 from torchpp.operators._tape import Tape
-
-_LARGE_BATCH = 2**14
-"""With so many numbers GMRES spends more time on its basis than on the products."""
 
 
 class CheapAdjoint(Adjoint):
@@ -36,7 +34,7 @@ class CheapAdjoint(Adjoint):
         super().__init__(tape, shifted, cutoff, calls)
         self._force, self._shared, self._gamma = force, shared, gamma
         self._regular = task.is_regular()
-        pays = shared is not None or (shifted.numel() >= _LARGE_BATCH and not self._dense)
+        pays = shared is not None or (shifted.numel() >= LARGE_BATCH and not self._dense)
         pays = pays and shifted.shape[-1] > ALWAYS_DENSE
         self._free = task.inside_bounds(shifted.detach()) if pays else None
 

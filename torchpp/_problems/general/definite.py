@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from torchpp._batch import largest
 from torchpp._problems.general.accuracy import error_limit
 from torchpp.operators._jacobians import OperatorJacobian, random_signs
 from torchpp.operators._tape import Tape
@@ -14,7 +13,7 @@ from torchpp.operators._tape import Tape
 if TYPE_CHECKING:
     from torchpp._problems.general.task import InclusionTask
 
-_MOST_DRAWS = 3
+_MOST_DRAWS = 8
 
 
 def is_proven(task: "InclusionTask", tape: Tape, v: Tensor, tol: Tensor, wanted: Tensor) -> bool:
@@ -30,12 +29,17 @@ def is_proven(task: "InclusionTask", tape: Tape, v: Tensor, tol: Tensor, wanted:
     if not ((distance <= error_limit(tol, y.dtype)) | ~wanted).all():
         return False
     # A row is at least as large as its diagonal entry, and that as the modulus.
-    rows, needed = modulus if shared is None else shared.matrix.diagonal(), v.abs() / tol
-    jacobian, free = OperatorJacobian(task, y, tape), None
-    for draw in range(_MOST_DRAWS + 1):
-        if ((largest(needed - rows) <= 0) | ~wanted).all():
+    rows, needed = modulus if shared is None else shared.matrix.diagonal(), v.abs().mul_(wanted / tol)
+    if (needed - rows).amax() <= 0:
+        return True
+    if (free := task.inside_bounds(y)) is None:
+        return False
+    # A bound absorbs all of a force that presses on it.
+    pressed = task.confine(task.B, y.addcmul(tape.value.sign(), y.abs().add_(1), value=-1))
+    needed.mul_((pressed - y).sign_().abs_())
+    jacobian = OperatorJacobian(task, y, tape)
+    for draw in range(1, _MOST_DRAWS + 1):
+        if (needed - rows).amax() <= 0:
             return True
-        if draw == _MOST_DRAWS or (free := task.inside_bounds(y) if free is None else free) is None:
-            break
-        rows = torch.maximum(rows, 1.5 * jacobian.times(free * random_signs(y, draw + 1)).abs())
-    return False
+        rows = torch.maximum(rows, 1.5 * jacobian.times(free * random_signs(y, draw)).abs())
+    return bool((needed - rows).amax() <= 0)

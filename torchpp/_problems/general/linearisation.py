@@ -13,6 +13,8 @@ from torchpp._batch import dot, largest, length, norm, smallest, times
 from torchpp._linalg.krylov import Krylov, gmres
 from torchpp.operators._jacobians import ResolventJacobian, random_signs
 
+LARGE_BATCH = 2**14
+"""With so many numbers GMRES spends more time on its basis than on the products."""
 _BASIS_ENTRIES = 2**26
 _MOST_PRODUCTS = 200
 _DENSE_ENTRIES = 2**22

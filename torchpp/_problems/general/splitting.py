@@ -20,7 +20,7 @@ _QUICK = -math.log(0.55)
 """Steps that contract as fast as this gain too little from acceleration to pay for it."""
 _MOST_ITERATIONS = 300
 """What a solve by Newton's method or GMRES costs at least, roughly, in these iterations."""
-_MOST_IN_A_STEP = 24
+_MOST_ROUNDS = 6
 _TRIAL = 16
 """The iterations after which their rate is believed."""
 
@@ -130,4 +130,4 @@ class Pace(NamedTuple):
     def rounds(self, length: int) -> int:
         """Of `length` iterations each: enough to reach the goal at this rate, if that is few."""
         wanted = self.excess / self.rate if self.rate > 0 else 8
-        return max(1, math.ceil(min(wanted, _MOST_IN_A_STEP) / length))
+        return max(1, math.ceil(min(wanted / length, _MOST_ROUNDS)))

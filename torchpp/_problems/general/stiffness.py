@@ -36,7 +36,7 @@ class RowSizes:
         Schur complement.
         """
         rows = self(free)
-        by_chance = 10 if self._sizes is None and free.shape[-1] > _MANY_ROWS else 1
+        by_chance = 10 if self._sizes is None and free.numel() > _MANY_ROWS else 1
         if not (largest(rows * free) > ALIKE * by_chance * least_positive(rows * free)).any():
             return rows
         # One step of Sinkhorn's scaling is exact for a diagonal J and for one of rank 1. Ruiz's steps follow.

@@ -135,6 +135,9 @@ def _excess(task: InclusionTask, state: FirstOrderState) -> Tensor:
         near = (near / 3 if y.dtype == torch.float64 else near).maximum(
             (rounding / state.anchor_weight).minimum(0.01 * reach.clamp(min=1))
         )
+        if state.shared and y.dtype != torch.float64:
+            # A definite Jacobian leaves no such set, so only the direction of the cut matters.
+            near = near.maximum(0.015 * distance)
         excess = residual / (state.anchor_weight * near.minimum(0.02 * distance))
     elif goal.atol is not None:
         excess = residual / goal.atol
