@@ -22,7 +22,7 @@ class Status(IntEnum):
     NOT_FINITE = 7
     """The operator keeps returning NaN or infinity."""
     INVALID_STEP = 8
-    """A constant or an inner solver given to the method proved wrong."""
+    """A constant or an inner solver given to the method proved wrong, or its steps stalled."""
     DISCONTINUOUS = 9
     """The operator jumps: no step is short enough."""
     DIVERGED = 10

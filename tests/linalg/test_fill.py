@@ -14,6 +14,11 @@ def graph(n, rows, columns):
     return sparse.csc_matrix(edges + edges.T + 2 * len(rows) * sparse.identity(n))
 
 
+@pytest.fixture(autouse=True)
+def always_ask(monkeypatch):
+    monkeypatch.setattr(fill, "ALWAYS_FITS", 0)
+
+
 def pattern(name):
     nodes, random = np.arange(2500), np.random.default_rng(0)
     twice = np.tile(nodes, 2)

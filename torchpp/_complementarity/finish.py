@@ -64,7 +64,7 @@ def finish(
         if not again.any():
             break
         w, side = answer.w.where(answer.error <= _PROMISING, w), answer.side
-        model = program.linearise(w, called := program.admit(w, called))
+        model = program.linearise(w, called := program.admit(w))
     return answer, answer.error <= sharp, face
 
 
@@ -113,7 +113,7 @@ def _converge(
     w = w.where(usable, torch.nn.functional.pad(called, (0, program.m)))
     for count in range(most + 1):
         w = w.clamp(program.lower, program.upper)
-        called = program.admit(w, called)
+        called = program.admit(w)
         value, sizes = program.evaluate(w, called, model), row_sizes(model, w, units)
         error = backward_error(program, value, face.side, sizes).where(usable, torch.inf)
         if program.affine:

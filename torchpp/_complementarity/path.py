@@ -52,7 +52,7 @@ def step(
     program: Program, model: Model, point: Interior, regulariser: Regulariser, least_centring: float
 ) -> Move:
     """Changes in slacks and forces are relative, and so is the `target` for each product of the two."""
-    index, sign, _ = program.pairs
+    index, sign, bound = program.pairs
     w, slacks, forces, _ = point
     size, free, units = w.shape[-1], program.free, regulariser.units
     diagonal = regulariser.diagonal(program, 1 - free).add_(sum_at(index, forces / slacks, size))
@@ -105,9 +105,14 @@ def step(
         moved, called, length = _damp(
             program, model, point, solve, direction, length, dot(direction, right).abs()
         )
+    slacks = slacks.addcmul(slacks, rates.mul_(length))
+    if not program.affine:
+        # F sees w, so a slack must not drift from it where w can hold the slack exactly.
+        exact = sign * read_at(index, moved)
+        slacks = exact.where((bound == 0) & (exact > 0), slacks)
     new = Interior(
         moved,
-        slacks.addcmul(slacks, rates.mul_(length)),
+        slacks,
         forces.addcmul(forces, force_rates.mul_(length)),
         called,
     )
@@ -150,7 +155,7 @@ def _damp(
     """
     for attempt in range(_MOST_BACKTRACKS):
         moved = point.w.addcmul(length, direction).clamp_(program.lower, program.upper)
-        called = program.admit(moved, point.called)
+        called = program.admit(moved)
         miss = (program.evaluate(moved, called, model) - model.value(moved)).mul_(program.free)
         noise = 8 * program.rounding * model.terms(moved)
         miss = miss - miss.clamp(-noise, noise)

@@ -33,8 +33,8 @@ class AffineForce(NamedTuple):
 class GeneralForce(NamedTuple):
     function: Callable[[Tensor], Tensor]
     dtype: torch.dtype
-    admit: Callable[[Tensor, Tensor], Tensor]
-    """From a point, and one at which F was called, to a near one at which it may be."""
+    admit: Callable[[Tensor], Tensor]
+    """From a point to a near one at which F may be called."""
 
 
 class Model(NamedTuple):
@@ -125,10 +125,10 @@ class Program:
         part._latest = model._replace(kkt=kkt, offset=shared_or_taken(model.offset, index))
         return part
 
-    def admit(self, w: Tensor, called: Tensor) -> Tensor:
+    def admit(self, w: Tensor) -> Tensor:
         """Where F stands in for its value at w."""
         z = w[:, : self.n].clamp(self.feasible.lower, self.feasible.upper)
-        return z if isinstance(self.force, AffineForce) else self.force.admit(z, called)
+        return z if isinstance(self.force, AffineForce) else self.force.admit(z)
 
     def linearise(self, w: Tensor, called: Tensor) -> Model:
         """`called` is what `admit` gave for w."""

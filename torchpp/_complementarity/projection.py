@@ -116,17 +116,21 @@ def _on_a_row(feasible: FeasibleSet) -> float:
     return max(_ON_A_ROW, 4 * feasible.precision)
 
 
-def retraction(feasible: FeasibleSet, inside: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
-    """A map from a point within the bounds to one of the set, on the way to `inside`.
+def retraction(
+    feasible: FeasibleSet, inside: Tensor | None, project: Callable[[Tensor], Tensor]
+) -> Callable[[Tensor], Tensor]:
+    """A map from a point within the bounds to a near one of the set.
 
-    That cannot mend an equation, so there it falls back on its second argument.
+    Moving towards `inside` costs nothing, but cannot mend an equation. For that it uses `project`.
     """
-    sizes, equal, room = feasible.matrix.map(torch.abs), feasible.all_equal(), -feasible.excess(inside)
-    floor, m = 1e-2 * inside.abs().mean(-1, keepdim=True), feasible.matrix.shape[0]
+    sizes, equal, m = feasible.matrix.map(torch.abs), feasible.all_equal(), feasible.matrix.shape[0]
+    room = torch.empty(0) if inside is None else -feasible.excess(inside)
 
-    def retract(z: Tensor, fallback: Tensor) -> Tensor:
+    def retract(z: Tensor) -> Tensor:
+        floor = 1e-2 * (z if inside is None else inside).abs().mean(-1, keepdim=True)
         allowed = _on_a_row(feasible) * (sizes.times(z.abs() + floor) + feasible.offsets().abs())
         if feasible.curved is not None:
+            assert inside is not None
             # By convexity the slope at the boundary is at least the room over the distance.
             lever = 1 + z.norm(dim=-1, keepdim=True) / (z - inside).norm(dim=-1, keepdim=True)
             allowed = torch.cat(
@@ -136,7 +140,13 @@ def retraction(feasible: FeasibleSet, inside: Tensor) -> Callable[[Tensor, Tenso
         broken = ~(excess.abs().where(equal, excess) <= allowed)
         if not broken.any():
             return z
+        if inside is None:
+            return project(z.nan_to_num(0.0, 0.0, 0.0)).where(broken.any(-1, keepdim=True), z)
         share = (excess / (excess + room)).where(~equal, torch.nan).where(broken, 0.0).amax(-1, keepdim=True)
-        return z.lerp(inside, share).clamp(feasible.lower, feasible.upper).where(share.isfinite(), fallback)
+        moved = z.lerp(inside, share).clamp(feasible.lower, feasible.upper)
+        if (mended := share.isfinite()).all():
+            return moved
+        usable = ~mended & excess.isfinite().all(-1, keepdim=True)
+        return moved.where(mended, project(z.where(usable, inside)))
 
     return retract

@@ -4,6 +4,7 @@ The first stage seeks any solution. If that is not the nearest, each further sta
 step from the anchor, by solving for Φ(w) + τ·(z − x₀), and then its limit τ → 0.
 """
 
+from contextlib import nullcontext
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -106,6 +107,11 @@ class Searcher:
     def advance(self, state: Search, *, centring: float | None = None) -> Search:
         """One step, and perhaps an attempt to finish. With `centring`, a cautious step and no attempt."""
         check_deadline()
+        # Inference mode takes about a fifth off each small call. An affine program calls no user code.
+        with torch.inference_mode() if self.program.affine else nullcontext():
+            return self._advance(state, centring)
+
+    def _advance(self, state: Search, centring: float | None) -> Search:
         program, running = self.program, state.ending == Ending.NONE
         if not state.started:
             return self._start(state, cold=centring is None)
@@ -167,6 +173,8 @@ class Searcher:
 
     def _start(self, state: Search, cold: bool) -> Search:
         program, point = self.program, state.point
+        if not program.moves_freely:
+            point = point._replace(called=program.admit(point.w))
         model = program.linearise(point.w, point.called)
         units = equilibrate(program, model)
         state = state._replace(rho=state.rho + least_rho(program, model, on_face=False), started=True)
@@ -183,9 +191,8 @@ class Searcher:
             point, units = least_squares_start(program, model, units)
         else:
             units = sized(program, model, units, point.w[:, : program.n])
-            point = start_at(
-                program, model, units, point.w[:, : program.n], feasible=self._inside is not None
-            )
+            z, feasible = point.w[:, : program.n], self._inside is not None
+            point = start_at(program, model, units, z, feasible=feasible)._replace(called=point.called)
         size = length((units + point.w.abs()) * program.primal)
         return state._replace(point=point, restart=point, units=units, first_size=size)
 
@@ -303,7 +310,7 @@ class Searcher:
             state = choose(over, self._begin_stage(program, model, state, stage.number + over), state)
             if not program.affine and (over := over & (answer.error <= SHARP * program.tolerance)).any():
                 # Often only a few bounds that the solution touches without pressing keep it from its proof.
-                called = program.admit(answer.w, state.point.called)
+                called = program.admit(answer.w)
                 solved = state._replace(
                     point=state.point._replace(w=answer.w, called=called), side=answer.side
                 )

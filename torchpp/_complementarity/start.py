@@ -92,7 +92,7 @@ def widened(program: Program, point: Interior, rates: Tensor) -> Interior:
     """For a point that is jammed against the box: each slack and force grows to the size that Newton's step
     asks of it (Gertz, Nocedal and Sartenaer, 2004), and then the smallest products grow too.
     """
-    (index, sign, _), (w, slacks, forces, called) = program.pairs, point
+    (index, sign, _), (w, slacks, forces, _) = program.pairs, point
     on_row, width = index >= program.n, read_at(index, program.upper - program.lower)
     most_slack = (width / 2).maximum(slacks).where(on_row | program.affine, slacks)
     # Where the point must keep the rows, a row's force is its true slack.
@@ -105,6 +105,4 @@ def widened(program: Program, point: Interior, rates: Tensor) -> Interior:
     new_slacks = new_slacks.maximum(least / new_forces).minimum(most_slack)
     w = (w + sum_at(index, sign * (new_slacks - slacks), w.shape[-1])).clamp(program.lower, program.upper)
     moved = read_at(index, w - point.w) * sign
-    return Interior(
-        w, (slacks + moved).maximum(slacks.minimum(width / 2)), new_forces, program.admit(w, called)
-    )
+    return Interior(w, (slacks + moved).maximum(slacks.minimum(width / 2)), new_forces, program.admit(w))

@@ -8,11 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpp._linalg.memory import available_memory
+from torchpp._linalg.memory import ALWAYS_FITS, available_memory
 
 __all__ = ["available_memory", "fits_in_memory"]
 
-_ALWAYS_FITS = 2**20  # Bytes. Asking the system would take longer than so small a factorisation.
 # The estimate's own time and memory are bounded by the edges that its graph may grow to.
 _GROWTH, _FEW_EDGES, _BYTES_PER_EDGE = 3, 10**7, 40
 _MOST_ROUNDS, _LEAST_SHARE = 50, 0.01
@@ -30,7 +29,7 @@ def fits_in_memory(pattern: Any, bytes_per_entry: int) -> bool:
     """
     n = pattern.shape[0]
     dense = n * (n + 1) // 2 * bytes_per_entry
-    if dense <= _ALWAYS_FITS or dense <= (budget := available_memory() // 2):
+    if dense <= ALWAYS_FITS or dense <= (budget := available_memory() // 2):
         return True
     from scipy import sparse
 

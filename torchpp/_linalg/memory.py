@@ -21,6 +21,9 @@ _CGROUPS = [
     ),
 ]
 
+ALWAYS_FITS = 2**26
+"""Bytes that are not worth asking about, since that takes a millisecond."""
+
 
 def available_memory() -> int:
     """In bytes: the least of what the machine, the process's cgroups and its address space have left."""

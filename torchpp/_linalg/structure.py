@@ -6,14 +6,12 @@ from torch import Tensor
 from torchpp._linalg.kkt import KKT, BlockKKT, SmallKKT
 from torchpp._linalg.krylov_kkt import ImplicitMatrix, KrylovKKT
 from torchpp._linalg.matrices import BlockDiagonal, DenseMatrix, Matrix, SparseMatrix, assemble, is_dense
-from torchpp._linalg.memory import available_memory
+from torchpp._linalg.memory import ALWAYS_FITS, available_memory
 from torchpp._linalg.schur_kkt import Layout, SchurKKT
 from torchpp._linalg.sparse_kkt import SparseKKT, TooLargeError
 
 _DENSE_COPIES = 6
 """How many matrices of a dense factorisation's size a step holds at once."""
-_ALWAYS_FITS = 2**26
-"""Bytes. Asking the system takes a millisecond."""
 _MOST_DENSE_IN_BATCH = 200
 """Up to this many unknowns, a batch is faster in dense kernels whatever its zeros."""
 _LEAST_FOR_SCHUR = 3_000
@@ -48,7 +46,7 @@ def kkt_of(J: Matrix | ImplicitMatrix, C: Matrix, batch: int, earlier: KKT | Non
     if not (filled or (batch > 1 and n + m <= _MOST_DENSE_IN_BATCH)):
         return _sparse_kkt(J, C, batch)
     needed = 8 * batch * (_DENSE_COPIES * side**2 + m * n)
-    if needed > _ALWAYS_FITS and C.values.is_cpu and needed > available_memory():
+    if needed > ALWAYS_FITS and C.values.is_cpu and needed > available_memory():
         raise TooLargeError(
             f"Dense factorisations of order {side:,} for {batch:,} batch elements would not fit in memory. "
             "Solve fewer at once, or pass the matrices as sparse."

@@ -76,6 +76,7 @@ def test_an_operator_that_is_not_monotone_is_reported():
 
 def test_a_factorisation_too_large_for_memory_is_refused(monkeypatch):
     monkeypatch.setattr(fill, "available_memory", lambda: 10**5)
+    monkeypatch.setattr(fill, "ALWAYS_FITS", 0)
     data, _, _ = planted(600, 300, density=0.005)
     with pytest.raises(MemoryError, match="would not fit in memory"):
         solve(Inclusion(Affine(data["M"].to_sparse(), data["q"]), polyhedron(data, sparse=True)))

@@ -9,7 +9,7 @@ from torch.testing import assert_close
 from experiments.benchmarks import constraints_problems as problems
 from experiments.published_programs import FOLDER
 from tests.problems.constrained.programs import doubles, normal, planted, polyhedron, transport_rows
-from torchpp import Game, Inclusion, methods, solve
+from torchpp import Game, Inclusion, solve
 from torchpp.operators import Affine
 from torchpp.sets import Ball, CappedSimplex, Intersection, NonNegative, Polyhedron, Product, Sublevel
 
@@ -112,13 +112,14 @@ def test_f_is_called_only_inside_its_set():
     assert_close(solution.point, plan.flatten(), atol=1e-7, rtol=0)
 
 
-def test_a_set_with_no_interior_is_solved_by_projections():
-    flat = Polyhedron(doubles([[1, 1], [-1, -1]]), doubles([1, -1]))
-    solution = solve(Inclusion(lambda z: (z - doubles([2, 0])).sinh(), flat))
+def test_f_is_called_only_inside_a_set_with_no_interior():
+    def force(z):
+        assert ((z.sum(-1) - 1).abs() < 1e-11).all()
+        return (z - doubles([2, 0])).sinh()
+
+    solution = solve(Inclusion(force, Polyhedron(doubles([[1, 1], [-1, -1]]), doubles([1, -1]))))
     assert solution.converged
     assert solution.point.tolist() == pytest.approx([1.5, -0.5])
-    with pytest.raises(ValueError, match="no interior"):
-        solve(Inclusion(lambda z: z.sinh(), flat), method=methods.InteriorPoint())
 
 
 def test_a_large_dense_jacobian_is_used_by_its_products():

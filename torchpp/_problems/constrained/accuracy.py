@@ -24,6 +24,9 @@ def examine(
     primal, face = program.primal, searcher.face_of(answer, model)
     on_face = snap(program, w, side)
     value, sizes = model.value(on_face), row_sizes(model, w, units)
+    if not program.affine:
+        # F may be infinite on a bound that w is close to. The force at w shows which way it moves.
+        value = model.value(w).where(side != 0, value)
     residual, rounding = imbalance(program, value, side), _ROUNDINGS * program.tolerance * sizes
     balanced = (residual.abs() <= rounding.addcmul(tol.clamp(min=default_tol(dtype)), sizes)).all(
         -1, keepdim=True

@@ -53,7 +53,7 @@ def _with_rows(
         raise _UnfitError(f"it needs float64, which {plain.anchor.device} lacks")
     frame = Frame(plain.batch_shape, widen(plain.anchor), dtype)
     written = write(B, frame)
-    feasible, inside = written.feasible.map(torch.detach), None
+    feasible, inside, callable_at_start = written.feasible.map(torch.detach), None, True
     refuse_crossed_bounds(B, feasible, frame.batch)
     centre = between(feasible.lower, feasible.upper, torch.zeros_like(frame.like))
     force: AffineForce | GeneralForce
@@ -63,7 +63,7 @@ def _with_rows(
         force = AffineForce(matrix, offset, rounding, is_definite(matrix, rounding**0.6))
     else:
         with naming_conflicts(B, frame.batch):
-            force, inside = _general_force(plain, feasible, centre)
+            force, inside, callable_at_start = _general_force(plain, feasible, centre)
 
     stands_in = False
     if default_anchor is not None:
@@ -76,7 +76,6 @@ def _with_rows(
             plain, stands_in = replace(plain, anchor=centre.to(dtype)), True
     program = Program(feasible, force, widen(plain.anchor))
     searcher = Searcher(program, nearest, inside)
-    callable_at_start = inside is not None or isinstance(force, AffineForce) or plain.domain is not B
     task = ConstrainedTask(
         plain, frame, written.name, searcher, default_anchor if stands_in else None, callable_at_start
     )
@@ -91,8 +90,8 @@ def _with_rows(
 
 def _general_force(
     plain: InclusionTask, feasible: FeasibleSet, centre: Tensor
-) -> tuple[GeneralForce, Tensor | None]:
-    """Also returns a strictly feasible point, if there is one and time has not run out."""
+) -> tuple[GeneralForce, Tensor | None, bool]:
+    """Also returns a strictly feasible point, if it finds one, and whether there is time to call F."""
     dtype = plain.anchor.dtype
 
     def function(z: Tensor) -> Tensor:
@@ -103,19 +102,17 @@ def _general_force(
                 raise OpaqueError(str(error)) from error
             raise
 
-    def into_domain(z: Tensor, _: Tensor) -> Tensor:
+    def into_domain(z: Tensor) -> Tensor:
         return z if plain.domain is None else widen(plain.project_to_domain(z.to(dtype)))
 
+    confined = plain.domain is plain.B
     try:
         inside = find_inside(feasible, centre, widen(plain.anchor if plain.start is None else plain.start))
     except OutOfTimeError:
-        return GeneralForce(
-            function, dtype, (lambda z, _: z) if plain.domain is plain.B else into_domain
-        ), None
-    if plain.domain is not plain.B:
-        return GeneralForce(function, dtype, into_domain), inside
-    if inside is None:
+        return GeneralForce(function, dtype, (lambda z: z) if confined else into_domain), None, not confined
+    if confined and inside is None and feasible.curved is not None:
         raise _UnfitError(
             'F may be called only in the set, which has no interior. If F allows, pass domain="everywhere"'
         )
-    return GeneralForce(function, dtype, retraction(feasible, inside)), inside
+    admit = retraction(feasible, inside, into_domain) if confined else into_domain
+    return GeneralForce(function, dtype, admit), inside, True

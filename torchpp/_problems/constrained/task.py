@@ -48,7 +48,7 @@ class ConstrainedTask(Task):
         )
         self._first = self.searcher.begin().answer
         with deadline(None):
-            self._first_call = self.program.admit(self._first.w, self._first.w[:, : self.program.n])
+            self._first_call = self.program.admit(self._first.w)
         self._counted = 0
 
     @property
@@ -92,7 +92,7 @@ class ConstrainedTask(Task):
         return slope.nan_to_num(0.0, 0.0)
 
     def model_at(self, w: Tensor) -> Model:
-        return self.program.linearise(w, self.program.admit(w, self._first_call))
+        return self.program.linearise(w, self.program.admit(w))
 
     def claim_of(self, answer: Optimum) -> Claim:
         """Its triple is the task's to compute."""
@@ -103,7 +103,7 @@ class ConstrainedTask(Task):
         answer, program = self._first, self.program
         if self.callable_at_start and self.start is not None:
             w = pad(widen(self.start), (0, program.m))
-            guess = self.searcher.from_guess(w[:, : program.n], program.admit(w, self._first_call))
+            guess = self.searcher.from_guess(w[:, : program.n], program.admit(w))
             answer = choose(guess.error.isfinite(), guess, answer)
         if program.affine:
             # The audit looks for a pair of calls that is not monotone, and the steps will make none.
@@ -122,7 +122,7 @@ class ConstrainedTask(Task):
             return Certificate(
                 claim.triple, never, unknown + 1, unknown, unknown, accuracy=unknown.long(), duals=answer
             )
-        w = torch.cat([program.admit(w, self._first_call), w[:, n:]], -1)
+        w = torch.cat([program.admit(w), w[:, n:]], -1)
         y, answer = w[:, :n].to(dtype), answer._replace(w=w)
         force = widen(self.operator(y))
         value, terms = program.with_force(w, force)

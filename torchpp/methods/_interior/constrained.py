@@ -22,6 +22,8 @@ _MOST_FOR_NEWTON = {True: 300, False: 2_000}
 """Unknowns, by whether the problem is affine. Beyond this Newton's many projections take too long."""
 _SETTLED, _ENOUGH_ATTEMPTS = 1e-12, 3
 """F may be infinite on the solution's face. Then a point this far along the path is the answer."""
+_FAR_FROM_ROUNDING = 1e-4
+_STALLED = "The interior-point steps stalled. Check that F is monotone and smooth, or pass method=Newton()."
 
 
 class ConstrainedState(NamedTuple):
@@ -93,7 +95,11 @@ class ConstrainedInteriorPoint(Method[ConstrainedState]):
             search.ending == Ending.UNBOUNDED, Status.DIVERGED
         )
         if program.n + program.m > _MOST_FOR_NEWTON[program.affine]:
-            status = status.masked_fill(search.ending == Ending.DONE, Status.PRECISION_LIMIT)
+            over = search.ending == Ending.DONE
+            stalled = over & (search.answer.error.minimum(search.merit) > _FAR_FROM_ROUNDING)
+            status = status.masked_fill(over, Status.PRECISION_LIMIT).masked_fill(
+                stalled, Status.INVALID_STEP
+            )
         claim: Claim = task.claim_of(search.answer if exact.all() else choose(exact, search.answer, interior))
         progress = Progress(
             claim,
@@ -104,6 +110,7 @@ class ConstrainedInteriorPoint(Method[ConstrainedState]):
             accepted=exact,
             status=status,
             provisional=~_is_ready(search),
+            notice=_STALLED if (status == Status.INVALID_STEP).any() else None,
         )
         return state._replace(reviewed=bool(search.ending.all())), progress
 
