@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from sklearn.linear_model import LogisticRegression
 
 import torchpp
-from experiments.examples import cournot, learned_operator, river_basin, robust_logistic
+from experiments.examples import cournot, learned_operator, market, mean_field, river_basin, robust_logistic
 
 
 def test_cournot_matches_the_known_equilibrium():
@@ -43,6 +43,31 @@ def test_example_converges_and_logs(example, tmp_path, monkeypatch, capsys):
     example.main()
     assert capsys.readouterr().out.startswith("Converged")
     assert list(tmp_path.glob("runs/*/events.out.tfevents.*"))
+
+
+def test_the_market_clears_at_prices_for_which_each_buyer_does_best(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    values, budgets, solution = market.main(12, 7)
+    shares, prices = solution.variables.detach(), solution.multipliers["A"].detach()
+    assert_allclose(shares.sum(0), 1)
+    assert_allclose(shares @ prices, budgets)
+    assert_allclose((shares * values).sum(-1), budgets * (values / prices).amax(-1))
+    assert (tmp_path / "market.png").exists()
+
+
+def test_no_one_in_the_crowd_has_a_cheaper_way(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    side, steps = 10, 8
+    moves = mean_field.main(side, steps).point
+    costs = mean_field.build(side, steps).F(moves).view(steps, side, side, -1)
+    to_go = torch.zeros_like(costs[0, ..., 0])
+    for now in costs.flip(0):
+        around = torch.nn.functional.pad(to_go[None], (1, 1, 1, 1), mode="replicate")[0]
+        ahead = [around[1 + i : 1 + i + side, 1 + j : 1 + j + side] for i, j in mean_field.MOVES.tolist()]
+        to_go = (now + torch.stack(ahead, -1)).amin(-1)
+    best = (to_go * moves.view_as(costs)[0].sum(-1)).sum()
+    assert (costs.flatten() @ moves).item() == pytest.approx(best.item(), rel=1e-10)
+    assert (tmp_path / "mean-field.png").exists()
 
 
 def test_learned_operator_predicts_unseen_markets(tmp_path, monkeypatch, capsys):
