@@ -1,5 +1,7 @@
 """How a solve ends."""
 
+import sys
+import warnings
 from enum import IntEnum
 
 
@@ -35,3 +37,11 @@ class ConvergenceWarning(UserWarning):
     """A solve did not converge, or found one of its assumptions to be false."""
 
     __module__ = "torchpp"
+
+
+def warn_caller(message: str, category: type[Warning] = ConvergenceWarning) -> None:
+    """At the user's own line, however many frames of ours and of torch's lie between."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("torch", "torchpp"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
