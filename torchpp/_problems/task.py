@@ -95,6 +95,7 @@ class Kind(Enum):
     SMOOTH = "a game with a temperature"
     MAX_ENTROPY = 'a game with select="max_entropy"'
     TREE = "a TreeGame"
+    SMOOTH_TREE = "a TreeGame with a temperature"
 
 
 class Request(NamedTuple):
@@ -228,6 +229,10 @@ class Problem(nn.Module, ABC):
     def _checksum(self) -> int | None:
         """Of the payoffs, where they are stored."""
         return None
+
+    def _other_checksums(self) -> dict[str, int]:
+        """By name, those of data that neither the operator nor the resolvent would show."""
+        return {}
 
     @abstractmethod
     def _task(self, anchor: object, start: object) -> Task:

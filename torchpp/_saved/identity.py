@@ -22,7 +22,9 @@ def identify(problem: Problem, run: Run, *, method_given: bool) -> dict[str, Any
     task = run.task
     with run.aside():
         probes, anchor = _probe(task), task.stated_anchor()
+    others = problem._other_checksums()
     return {
+        **({"checksums": others} if others else {}),
         "shape": [*task.batch_shape, task.anchor.shape[-1]],
         "dtype": str(task.anchor.dtype).removeprefix("torch."),
         "payoffs": problem._checksum(),
@@ -44,6 +46,8 @@ def difference(old: dict[str, Any], new: dict[str, Any]) -> str | None:
         return f"it is for a problem in {old['dtype']}, not {new['dtype']}"
     if None not in (old["payoffs"], new["payoffs"]) and old["payoffs"] != new["payoffs"]:
         return "it is for another problem: the payoffs differ"
+    for name, _ in sorted(old.get("checksums", {}).items() ^ new.get("checksums", {}).items()):
+        return f"it is for another problem: the {name} differs"
     if old["select"] != new["select"]:
         return f'it is for select="{old["select"]}", not "{new["select"]}"'
     eps = torch.finfo(new["anchor"].dtype).eps
