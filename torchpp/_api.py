@@ -1,7 +1,6 @@
 """`solve` and `iterate`: the driver, joined to the monitors."""
 
 import os
-import sys
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -14,7 +13,7 @@ from torchpp._gradients import attach_gradients
 from torchpp._monitors.training import TrainingLog
 from torchpp._opaque import opaque
 from torchpp._problems.task import Problem
-from torchpp._status import ConvergenceWarning
+from torchpp._status import ConvergenceWarning, warn_caller
 from torchpp._transforms.capture import is_transformed
 from torchpp._transforms.solving import solve_transformed
 from torchpp._watch import Watchers, run_to_end
@@ -117,14 +116,6 @@ def _reports(run: Run) -> Iterator[Report]:
 
 def _warn(run: Run, solution: Solution) -> None:
     if run.notice is not None and run.notice[1:-1] not in solution.message:
-        _warn_caller(run.notice)
+        warn_caller(run.notice)
     if run.finding is not None or not solution.converged.all():
-        _warn_caller(solution.message)
-
-
-def _warn_caller(message: str) -> None:
-    """At the user's own line, however many frames of ours and of torch's lie between."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("torch", "torchpp"):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, ConvergenceWarning, stacklevel=level)
+        warn_caller(solution.message)

@@ -65,4 +65,5 @@ _DEFAULTS: dict[Kind, Callable[[Any], Method[Any]]] = {
     Kind.SMOOTH: lambda _: methods.LogitPath(),
     Kind.MAX_ENTROPY: lambda _: methods.LogitPath(),
     Kind.TREE: _for_tree,
+    Kind.SMOOTH_TREE: lambda _: methods.LogitPath(),
 }
