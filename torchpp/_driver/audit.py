@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpp._batch import dot, norm, pick
+from torchpp._problems.data.loaders import PASS_DATA
 from torchpp._problems.task import Certificate, Task
 from torchpp.operators._tape import MIXES_BATCH
 
@@ -28,6 +29,8 @@ class Audit:
         self._faults: Faults | None = None
         self._last: list[tuple[Tensor, Tensor]] = []
         self.finding: str | None = None
+        self._cause: str | None = None
+        """Why two passes over the data differed, unless F itself is random."""
 
     def memory(self) -> tuple[Faults | None, list[tuple[Tensor, Tensor]], str | None]:
         return self._faults, self._last, self.finding
@@ -64,14 +67,16 @@ class Audit:
             if self._faults is not None:
                 wrong = wrong & ~self._faults.any()
             if wrong.any():
-                random = self._changes(z, force, noise)
+                random = self._is_random(z, force, noise)
                 self._note(Faults(wrong & ~random, random), product)
             if modulus is not None and (weak := (short > slack) & (modulus > 0)).any():
                 self._refute(modulus, (product / dot(move, move)).where(weak, torch.inf))
         if repeat:
             # Dropout does not show where its input is zero, so try the longest point.
             z, force = max(calls, key=lambda call: float(norm(call[0]).nan_to_num(0.0).amin()))
-            random = self._changes(z, force, noise)
+            random = self._is_random(z, force, noise)
+            if random.any() and self._cause is not None:
+                raise ValueError(self._cause)
             if random.any():
                 self._note(Faults(torch.zeros_like(random), random), noise)
             elif len(z) > 1:
@@ -90,6 +95,15 @@ class Audit:
             self._task.calls.mixes_batch = True
             self._holder.withdraw_modulus()
             self.finding = f"The operator {MIXES_BATCH}."
+
+    def _is_random(self, z: Tensor, force: Tensor, noise: Tensor) -> Tensor:
+        task = self._task
+        if task.data is None:
+            return self._changes(z, force, noise)
+        allowed = noise + torch.finfo(z.dtype).eps ** 0.6 * norm(force)
+        random, cause = task.data.variation(*map(task.unflatten, (z, force, allowed)))
+        self._cause = cause if random.any() else None
+        return random.reshape(noise.shape)
 
     def _changes(self, z: Tensor, force: Tensor, noise: Tensor) -> Tensor:
         change = norm(self._task.operator(z) - force)
@@ -115,9 +129,12 @@ class Audit:
             old.not_monotone | new.not_monotone, old.random | new.random, old.modulus_refuted
         )
         if new.random.any():
+            advice = "If it has dropout or other noise, call .eval() on it."
+            if self._task.data is None:
+                advice += f" {PASS_DATA}"
             self.finding = (
-                "The operator is random: two calls at one point gave different values. "
-                "If it has dropout or other noise, call .eval() on it."
+                self._cause
+                or f"The operator is random: two calls at one point gave different values. {advice}"
             )
         elif self.finding is None:
             worst = product.where(new.not_monotone, 0.0).amin().item()

@@ -37,6 +37,7 @@ class Solution:
             intersection; None if no set has rows. F(z) + Σ λ∇c(z) = 0, with λ ≥ 0 for c(z) ≤ 0.
         steps: The steps taken, for the slowest element.
         operator_calls: Calls of F on the batch. A Jacobian product counts as one; a factorisation does not.
+        passes: How often the solve went through the problem's `data`; 0 if it has none.
         method: The name of the method that ran.
         log_dir: Where the TensorBoard run is: a `Path`, or a string for a URL.
     """
@@ -58,6 +59,7 @@ class Solution:
     gap: Tensor | MaybeNone
     steps: int
     operator_calls: int
+    passes: int = 0
     method: str
     log_dir: Path | str | None = None
     multipliers: MaybeNone = field(default=None, repr=False)
@@ -129,3 +131,4 @@ class Report:
     prox_gap: Tensor
     anchor_distance: Tensor
     operator_calls: int
+    passes: int = 0

@@ -38,6 +38,8 @@ def describe(solution: "Solution") -> str:
     rows["method"] = solution.method
     rows["steps"] = f"{solution.steps:,}"
     rows["operator_calls"] = f"{solution.operator_calls:,}"
+    if solution.passes:
+        rows["passes"] = f"{solution.passes:,}"
     width = max(map(len, rows))
     return "\n".join([solution.message, *(f"  {name:{width}}  {text}" for name, text in rows.items())])
 

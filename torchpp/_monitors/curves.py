@@ -39,6 +39,8 @@ def report_numbers(report: Report, best_error: Tensor | None = None) -> dict[str
             numbers[f"{tag}_median"] = median
         if tag in _GAPS or tag.startswith("certificate/"):
             numbers[f"log10/{tag.rpartition('/')[2]}"] = log10(greatest, eps if tag in _GAPS else rounding)
+    if report.passes:
+        numbers["data/passes"] = report.passes
     if report.status.ndim and best_error is not None:
         numbers["certificate/share_converged"] = (report.status == Status.CONVERGED).float().mean().item()
     return numbers

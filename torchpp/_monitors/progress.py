@@ -18,6 +18,7 @@ class ProgressBar:
     def __init__(self, tol: float, atol: float | None) -> None:
         self._tol, self._atol = tol, atol
         self._first_distance: float | None = None
+        self._text = ""
         layout = "{percentage:3.0f}%|{bar:20}| {elapsed}{postfix}"
         self._bar = tqdm(
             total=1.0, bar_format=layout, delay=DELAY_SECONDS, leave=False, disable=None, miniters=0
@@ -28,6 +29,15 @@ class ProgressBar:
 
     def __exit__(self, *_: object) -> None:
         self._bar.close()
+
+    def count_pass(self, passes: int) -> None:
+        """Between checks, which may be many passes apart."""
+        if not self._bar.disable:
+            self._describe(passes)
+            self._bar.update(0)
+
+    def _describe(self, passes: int) -> None:
+        self._bar.set_postfix_str(self._text + f", pass {passes:,}" * bool(passes), refresh=False)
 
     def __call__(self, report: Report) -> None:
         if self._bar.disable:
@@ -41,6 +51,7 @@ class ProgressBar:
         )
         if report.status.ndim:
             text += f", {int((report.status != Status.RUNNING).sum()):,} of {report.status.numel():,} done"
-        self._bar.set_postfix_str(text, refresh=False)
+        self._text = text
+        self._describe(report.passes)
         done = 1 - distance / self._first_distance if self._first_distance else 0.0
         self._bar.update(max(min(done, 0.99) - self._bar.n, 0.0))

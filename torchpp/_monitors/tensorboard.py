@@ -147,6 +147,8 @@ class TensorBoardLog:
             "outcome/operator_calls": solution.operator_calls,
             "outcome/seconds": time.monotonic() - self._began,
         }
+        if solution.passes:
+            numbers["outcome/passes"] = solution.passes
         step = self._offset + solution.steps
         self.write(numbers, step)
         self._attempt(lambda: self._sink.add_text("outcome", _as_text({"message": solution.message}), step))

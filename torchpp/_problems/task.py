@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchpp._problems.backward import Pullback, Solved
+from torchpp._problems.data.mean import DataCalls, DataMean
 from torchpp._problems.variables import Variables
 from torchpp._ranks import Ranks
 from torchpp.operators._tape import CallCounter
@@ -136,6 +137,16 @@ class Task(ABC):
 
     @abstractmethod
     def certify(self, claim: Claim) -> Certificate: ...
+
+    @property
+    def data(self) -> DataMean | None:
+        """F, if it is a mean over data."""
+        return self.calls.data if isinstance(self.calls, DataCalls) else None
+
+    @property
+    def passes(self) -> int:
+        """Over the data, so far."""
+        return 0 if self.data is None else self.data.passes.count
 
     def first_claim(self) -> Claim | None:
         """For the first check, where `claim_at` the anchor or the start would cost too much."""

@@ -65,6 +65,8 @@ class Checkpoint:
                 raise self._refusal(cause)
             self.log = record["log"]
             self._resume(record, begin)
+            if (data := self.run.task.data) is not None:
+                data.passes.count += record["solution"].get("passes", 0)
 
     def __enter__(self) -> Self:
         remove_drafts(self._path)

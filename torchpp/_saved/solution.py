@@ -38,6 +38,7 @@ def to_plain(solution: Solution) -> dict[str, Any]:
     record["log_dir"] = None if solution.log_dir is None else str(solution.log_dir)
     record["multipliers"] = _nested(solution.multipliers, list)
     record["error_bound"] = solution.error_bound
+    record["passes"] = solution.passes
     record["witness"] = solution._witness
     record["shape"] = solution._variables and _listed(solution._variables)
     return record
@@ -51,6 +52,7 @@ def from_plain(record: dict[str, Any], device: torch.device | str) -> Solution:
         log_dir=None if record["log_dir"] is None else location(record["log_dir"]),
         multipliers=_nested(record.get("multipliers"), tuple),
         error_bound=record.get("error_bound"),
+        passes=record.get("passes", 0),
         _witness=record["witness"],
         _variables=None if record.get("shape") is None else Variables.of(record["shape"]),
     )

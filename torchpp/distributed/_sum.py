@@ -22,7 +22,8 @@ def split_sum(problem: Problem) -> Problem:
 
     Args:
         problem: This rank's `Inclusion` or `Game`, on its own shard of the data. B is not summed, and must be
-            the same on every rank.
+            the same on every rank. If it has `data`, F is the mean over the examples of all ranks, without
+            those that a `DistributedSampler` repeats as padding.
     """
     ranks = Ranks()
     with Ranks.all_or_none(ranks):
@@ -46,6 +47,12 @@ class ShardedProblem(Problem):
         # Messages of different lengths would end the processes.
         if not self._ranks.alike(*task.anchor.shape, task.anchor.element_size(), task.start is None):
             raise ValueError("The ranks' problems differ in their dimension, batch shape, dtype or start.")
+        if not self._ranks.alike(task.data is None):
+            raise ValueError("Pass data to the problem on every rank, or on none.")
+        if task.data is not None:
+            task.data.passes.spread_over(self._ranks)
+            least = -self._ranks.max(-known_modulus(task))
+            return replace(task, declared_modulus=least.reshape(task.batch_shape))
         F = partial(_summed, task.F or torch.zeros_like, self._ranks)
         modulus = self._ranks.sum(known_modulus(task).clone()).reshape(task.batch_shape)
         return replace(task, F=F, declared_modulus=modulus)

@@ -1,7 +1,7 @@
 """Games given by each player's loss."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any, cast
 
@@ -9,6 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from torchpp._problems.backward import Pullback, Solved
+from torchpp._problems.data.batches import Batch
+from torchpp._problems.data.loaders import check_data
+from torchpp._problems.data.mean import DataMean
+from torchpp._problems.data.passes import Passes
 from torchpp._problems.general.game_task import GameTask, split_strategies
 from torchpp._problems.general.inclusion import PROJECTING, Inclusion, pullback_from
 from torchpp._problems.general.players import Entry, Players
@@ -39,14 +43,34 @@ class Game(Problem):
             strategy is its trainable parameters, and the losses get the module with those in place.
         shared: A set that the joined strategies must lie in. The answer is the variational equilibrium, at
             which all players face the same multipliers.
+        data: Batches that can be gone through again, such as a `DataLoader`. Each loss then gets one as its
+            last argument and returns the mean over it, and the game is that of the means over all examples.
+
+    Example:
+        ```python
+        import torchpp
+        from torchpp.sets import NonNegative
+
+        losses = [lambda x, y: x * (x + y - 9), lambda x, y: y * (x + y - 9)]
+        print(torchpp.solve(torchpp.Game(losses, [NonNegative(()), NonNegative(())])).point)  # (3, 3)
+        ```
     """
 
     __module__ = "torchpp"
+    data: Iterable[Batch] | None = None  # For the games that release 0.1.0 pickled.
 
     def __init__(
-        self, losses: Sequence[Loss], sets: Sequence[Entry], *, shared: ConvexSet | None = None
+        self,
+        losses: Sequence[Loss],
+        sets: Sequence[Entry],
+        *,
+        shared: ConvexSet | None = None,
+        data: Iterable[Batch] | None = None,
     ) -> None:
         super().__init__()
+        if data is not None:
+            check_data(data)
+        self.data = data
         losses, sets = _per_player(losses, "losses"), _per_player(sets, "sets")
         if len(losses) != len(sets):
             raise ValueError(f"There are {len(losses)} losses and {len(sets)} sets. Give one each a player.")
@@ -63,19 +87,30 @@ class Game(Problem):
                 self._constraints(self._shapes(None, None))
 
     @staticmethod
-    def saddle(f: Loss, sets: Sequence[Entry], *, shared: ConvexSet | None = None) -> "Game":
+    def saddle(
+        f: Loss,
+        sets: Sequence[Entry],
+        *,
+        shared: ConvexSet | None = None,
+        data: Iterable[Batch] | None = None,
+    ) -> "Game":
         """min over x, max over y of f(x, y), for f convex in x and concave in y.
 
         It is the game with losses f and −f, at one call of f for both. `sets` has one entry for x and one
-        for y. A proximal term counts against its own player.
+        for y. A proximal term counts against its own player. With `data` it is called as `f(x, y, batch)`.
         """
         if len(_per_player(sets, "sets")) != 2:
             raise ValueError(f"sets must have two entries, for x and for y, not {len(sets)}.")
-        return _Saddle([f, f], sets, shared=shared)
+        return _Saddle([f, f], sets, shared=shared, data=data)
 
     @staticmethod
     def vectorized(
-        loss: Loss, set: Entry | Sequence[ProximalTerm], players: int, *, shared: ConvexSet | None = None
+        loss: Loss,
+        set: Entry | Sequence[ProximalTerm],
+        players: int,
+        *,
+        shared: ConvexSet | None = None,
+        data: Iterable[Batch] | None = None,
     ) -> "Game":
         """The game of many like players, at one call of `loss` for all.
 
@@ -85,17 +120,37 @@ class Game(Problem):
             set: Each player's set, proximal term or shape; or a list of sets or terms of one shape.
             players: The number of players.
             shared: A set that the joined strategies must lie in.
+            data: Batches, of which `loss` gets one as its last argument.
 
         Example:
-            `Game.vectorized(lambda x, y: x * (y.sum(-1, True) - y + x - 9), NonNegative(()), 200)`
+            ```python
+            import torchpp
+            from torchpp.sets import NonNegative
+
+            game = torchpp.Game.vectorized(lambda x, y: x * (y.sum(-1, True) - y + x - 9), NonNegative(()), 8)
+            print(torchpp.solve(game).point)  # 1 for each
+            ```
         """
         from torchpp._problems.general.vectorized import VectorizedGame  # It subclasses Game.
 
-        return VectorizedGame(loss, set, players, shared)
+        return VectorizedGame(loss, set, players, shared, data)
 
     def forward(self, point: Tensor) -> Tensor:
         """The game's operator F: each player's gradient of their own loss, at the joined strategies."""
-        return self._operator(self._shapes(None, None))(point)
+        return self._evaluated(self._operator(self._shapes(None, None)), point)
+
+    def _evaluated(self, F: "_Gradients", point: Tensor) -> Tensor:
+        if (mean := self._mean(F)) is None:
+            return F(point)
+        mean.follows_captured = True
+        return mean(point)
+
+    def _mean(self, F: "_Gradients") -> DataMean | None:
+        if self.data is None:
+            return None
+        goals = cast(Sequence[_Goal], self.losses)
+        of_one_function = len(goals) == 1 and len(goals[0].signs) == len(F.shapes)
+        return DataMean(F, Passes(self.data), F.signs if of_one_function else None)
 
     def load_strategies(self, strategies: Sequence[Tensor]) -> None:
         """Copy `solution.strategies` into the parameters of the players that are modules."""
@@ -166,10 +221,10 @@ class Game(Problem):
         F = self._operator(shapes)
         anchor, start = self._anchor(anchor, F), self._fill_in(start, F)
         problem = Inclusion(F, self._constraints(shapes))
-        return problem._bind(anchor, start, shapes, partial(GameTask, shapes=shapes), request)
+        return problem._bind(anchor, start, shapes, partial(GameTask, shapes=shapes), request, self._mean(F))
 
     def _pullback(self, task: Any, answer: Solved, anchor: object) -> Pullback | None:
-        F = cast(_Gradients, getattr(task, "plain", task).F)
+        F = cast(_Gradients, getattr(task, "plain", task).F if task.data is None else task.data.on_batch)
         with torch.set_grad_enabled(answer.select == "nearest"):
             anchor = self._anchor(anchor, F)
         return pullback_from(anchor, F.shapes, task, answer)
@@ -233,22 +288,29 @@ class _Gradients(Operator):
         self.game, self.shapes = game, shapes
         self.dimension = sum(map(math.prod, shapes))
 
-    def forward(self, z: Tensor) -> Tensor:
+    def forward(self, z: Tensor, *batch: Batch) -> Tensor:
         self._check_point(z)
         if z.ndim > 1 and self.game.players.has_modules:
             raise ValueError(
                 "A module holds one strategy, so a game with a module as a player cannot have a batch. "
                 f"The batch shape here is {tuple(z.shape[:-1])}."
             )
-        return differentiate(self._joined, z)
+        return differentiate(partial(self._joined, batch), z)
 
-    def _joined(self, z: Tensor, create_graph: bool) -> Tensor:
+    def signs(self, z: Tensor) -> Tensor:
+        """For a game of one function: 1 for the coordinates that minimise it, and −1 for the others."""
+        signs = cast(_Goal, self.game.losses[0]).signs
+        return torch.cat([z.new_full((math.prod(shape),), signs[i]) for i, shape in enumerate(self.shapes)])
+
+    def _joined(self, batch: tuple[Batch, ...], z: Tensor, create_graph: bool) -> Tensor:
         strategies = split_strategies(z, self.shapes)
 
         def joined(*arguments: object) -> Tensor:
             blocks = []
             for goal in cast(Sequence[_Goal], self.game.losses):
-                found = partials(goal(z, arguments), [strategies[i] for i in goal.signs], create_graph)
+                found = partials(
+                    goal(z, (*arguments, *batch)), [strategies[i] for i in goal.signs], create_graph
+                )
                 for (index, sign), gradient in zip(goal.signs.items(), found, strict=True):
                     if gradient is None:
                         raise ValueError(

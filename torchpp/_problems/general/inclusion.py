@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from numbers import Real
 from typing import Any, Literal, TypeVar, cast
@@ -14,6 +14,11 @@ from torchpp._problems.backward import Pullback, Solved
 from torchpp._problems.constrained.backward import constrained_pullback
 from torchpp._problems.constrained.binding import task_for
 from torchpp._problems.constrained.task import ConstrainedTask, has_duals
+from torchpp._problems.data.batches import Batch
+from torchpp._problems.data.loaders import check_data
+from torchpp._problems.data.mean import DataCalls, DataMean
+from torchpp._problems.data.passes import Passes
+from torchpp._problems.data.reading import BatchReader
 from torchpp._problems.general.backward import inclusion_pullback
 from torchpp._problems.general.flattening import flat_operator, flat_term
 from torchpp._problems.general.modulus import error_bound, error_bound_with_rows
@@ -53,22 +58,32 @@ class Inclusion(Problem):
         shape: That of the variable, or a tuple or a dict of shapes. F then gets and returns that form, each
             tensor as `(*batch, *shape)`, and so do anchors, starts and `Solution.variables`. B and `domain`
             may have it too, with a set, a term or None for each tensor.
+        data: Batches that can be gone through again, such as a `DataLoader`. F then gets one as its last
+            argument and returns the mean over it, and the problem is that of the mean over all examples.
 
     Example:
-        `Inclusion(F, {"w": None, "p": Simplex(5)}, shape={"w": (10, 64), "p": 5})`
+        ```python
+        import torch, torchpp
+
+        target = torch.tensor([0.5, -1.0])
+        problem = torchpp.Inclusion(lambda z: z - target, torchpp.sets.NonNegative())
+        print(torchpp.solve(problem, torch.zeros(2)).point)  # (0.5, 0)
+        ```
     """
 
     __module__ = "torchpp"
     modulus: float | None = None  # For the inclusions that release 0.1.0 pickled.
+    data: Iterable[Batch] | None = None
 
     def __init__(
         self,
-        F: Callable[[Any], Any] | None,
+        F: Callable[..., Any] | None,
         B: ProximalTerm | _ForEach[ProximalTerm] | None = None,
         *,
         domain: ConvexSet | _ForEach[ConvexSet] | Literal["everywhere"] | None = None,
         modulus: float | None = None,
         shape: Shapes | None = None,
+        data: Iterable[Batch] | None = None,
     ) -> None:
         super().__init__()
         if shape is not None:
@@ -94,6 +109,11 @@ class Inclusion(Problem):
             raise ValueError(f"modulus must be a finite number ≥ 0, not {modulus!r}.")
         if modulus and F is None:
             raise ValueError("modulus is that of F, and F is None.")
+        if data is not None:
+            check_data(data)
+            if F is None:
+                raise ValueError("data is for F to read, and F is None.")
+        self.data = data
         self.modulus = None if modulus is None else float(modulus)
         self.F = F
         self.B = B
@@ -103,7 +123,10 @@ class Inclusion(Problem):
         return "" if self._variables is None else f"shape={self._variables.stated}"
 
     def _flat_operator(self) -> Callable[[Tensor], Tensor] | None:
-        return self.F if self.F is None or self._variables is None else flat_operator(self.F, self._variables)
+        return None if self.F is None else self._flattened(self.F)
+
+    def _flattened(self, F: Callable[[Any], Any]) -> Callable[[Tensor], Tensor]:
+        return F if self._variables is None else flat_operator(F, self._variables)
 
     def _components(self, F: Callable[[Tensor], Tensor] | None) -> dict[str, Operator | ProximalTerm]:
         named = {"F": None if F is None else as_operator(F), "B": self.B, "domain": self.domain}
@@ -128,7 +151,10 @@ class Inclusion(Problem):
 
     def _task_for(self, anchor: object, start: object, request: Request) -> Task:
         make_task = partial(InclusionTask, declared_modulus=self.modulus)
-        return self._bind(anchor, start, self._parts(), make_task, request)
+        mean = None
+        if self.data is not None and self.F is not None:
+            mean = DataMean(BatchReader(self.F, self._flattened), Passes(self.data))
+        return self._bind(anchor, start, self._parts(), make_task, request, mean)
 
     def _modulus_holder(self, task: Task) -> Task:
         return task.plain if isinstance(task, ConstrainedTask) else task
@@ -149,7 +175,9 @@ class Inclusion(Problem):
         parts: Parts,
         make_task: Callable[..., InclusionTask],
         request: Request,
+        mean: DataMean | None,
     ) -> Task:
+        """`mean` takes F's place, if there is data."""
         components = self._components(F := self._flat_operator())
         for term in components.values():
             for part in term.modules() if isinstance(term, ProximalTerm) else ():
@@ -164,7 +192,11 @@ class Inclusion(Problem):
         if len({point.shape[-1] for point in points}) > 1:
             raise ValueError(f"anchor and start differ in length: {[point.shape[-1] for point in points]}.")
         given = (part._given_tensors() for part in components.values())
-        like = solving_model(itertools.chain(*given, tensors_in(anchor, start), points))
+        in_data: Iterable[Tensor] = ()
+        if mean is not None:
+            F, make_task = mean, partial(make_task, calls=DataCalls(data=mean))
+            in_data = mean.passes.first_tensors()
+        like = solving_model(itertools.chain(*given, tensors_in(anchor, start), in_data, points))
         terms = {name: part.batch_shape for name, part in components.items()}
         batch = broadcast_batches(anchor=x0, start=first, **terms)
         domain = None if isinstance(self.domain, str) else self.B if self.domain is None else self.domain
@@ -185,6 +217,8 @@ def pullback_from(
 ) -> Pullback | None:
     """The default anchor moves with the parameters of the set, and the nearest solution moves with it."""
     plain, nearest = task.plain if isinstance(task, ConstrainedTask) else task, answer.select == "nearest"
+    if task.data is not None:
+        task.data.follows_captured = True
     moves = plain.B is not None and any(tensor.requires_grad for tensor in plain.B._given_tensors())
 
     def traced_anchor() -> Tensor | None:

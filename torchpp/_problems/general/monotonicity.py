@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from torchpp._batch import dot, norm, times
 from torchpp._precision import full_precision
+from torchpp._problems.data.loaders import PASS_DATA
 from torchpp._problems.general.inclusion import Inclusion
 from torchpp._problems.task import Problem, Task
 from torchpp.sets._checks import as_size
@@ -111,14 +112,22 @@ class _Search:
 
     def _require_repeatable(self, x: Tensor, force: Tensor) -> None:
         # Sums on an accelerator may round differently from one call to the next.
-        if not (norm(self.task.operator(x) - force) > 100 * self.eps * norm(force)).any():
+        task, allowed, cause = self.task, 100 * self.eps * norm(force), None
+        if task.data is None:
+            random = norm(task.operator(x) - force) > allowed
+        else:
+            random, cause = task.data.variation(*map(task.unflatten, (x, force, allowed)))
+        if not random.any():
             return
+        if cause is not None:
+            raise ValueError(cause)
         kinds = nn.modules.dropout._DropoutNd | nn.RReLU
         culprits = {type(m).__name__ for m in self.problem.modules() if isinstance(m, kinds) and m.training}
         advice = (
             f"It holds {' and '.join(sorted(culprits))} in training mode: call .eval()."
             if culprits
             else "Switch dropout off with .eval(), and draw any samples once, outside F."
+            + f" {PASS_DATA}" * (task.data is None)
         )
         raise ValueError(f"F is random between calls: it gave two answers at one point. {advice}")
 

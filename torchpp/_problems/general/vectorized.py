@@ -1,12 +1,13 @@
 """Games of many like players, whose losses come from one call."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 
+from torchpp._problems.data.batches import Batch
 from torchpp._problems.general.game import Game, Loss, Shapes, _Goal, _Gradients
 from torchpp._problems.general.players import Entry, Players
 from torchpp._problems.inputs import as_real_tensor
@@ -19,7 +20,12 @@ class VectorizedGame(Game):
     """What `Game.vectorized` returns."""
 
     def __init__(
-        self, loss: Loss, set: Entry | Sequence[ProximalTerm], players: int, shared: ConvexSet | None
+        self,
+        loss: Loss,
+        set: Entry | Sequence[ProximalTerm],
+        players: int,
+        shared: ConvexSet | None,
+        data: Iterable[Batch] | None,
     ) -> None:
         players = as_size(players, "players")
         listed = isinstance(set, tuple | list | nn.ModuleList) and len(set) > 0
@@ -29,7 +35,7 @@ class VectorizedGame(Game):
                 raise ValueError(f"set lists {len(sets)} sets for {players} players. Give one, or one each.")
         else:
             sets = [set] * players
-        super().__init__([loss] * players, sets, shared=shared)
+        super().__init__([loss] * players, sets, shared=shared, data=data)
 
     def _players(self, sets: Sequence[Entry]) -> Players:
         alike = all(entry is sets[0] for entry in sets)
@@ -53,7 +59,7 @@ class VectorizedGame(Game):
     def forward(self, point: Tensor) -> Tensor:
         F = _OwnGradients(self, self._shapes(None, None))
         F.check_next_call = False
-        return F(point)
+        return self._evaluated(F, point)
 
     def _operator(self, shapes: Shapes) -> _Gradients:
         return _OwnGradients(self, shapes)
@@ -97,10 +103,10 @@ class _PlayerLosses(_Goal):
 class _OwnGradients(_Gradients):
     check_next_call = True
 
-    def _joined(self, z: Tensor, create_graph: bool) -> Tensor:
+    def _joined(self, batch: tuple[Batch, ...], z: Tensor, create_graph: bool) -> Tensor:
         # Two views, so that the gradient follows one of them and the Jacobian both.
         own, joint = (z.unflatten(-1, (len(self.shapes), *self.shapes[0])) for _ in range(2))
-        losses = self.game.losses[0](z, (own, joint))
+        losses = self.game.losses[0](z, (own, joint, *batch))
         (gradient,) = partials(losses, [own], create_graph)
         if gradient is None:
             raise ValueError(

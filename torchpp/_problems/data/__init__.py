@@ -1,0 +1,1 @@
+"""Operators that are a mean over data, which is read batch by batch."""
