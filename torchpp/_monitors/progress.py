@@ -7,6 +7,7 @@ from tqdm import tqdm
 
 from torchpp._batch import norm
 from torchpp._driver.records import Report
+from torchpp._problems.data.mean import DataMean
 from torchpp._status import Status
 
 DELAY_SECONDS = 1.0
@@ -15,8 +16,8 @@ DELAY_SECONDS = 1.0
 class ProgressBar:
     """Fills with the digits that the worst element has gained, since the number of steps is unknown."""
 
-    def __init__(self, tol: float, atol: float | None) -> None:
-        self._tol, self._atol = tol, atol
+    def __init__(self, tol: float, atol: float | None, data: DataMean | None = None) -> None:
+        self._tol, self._atol, self._data = tol, atol, data
         self._first_distance: float | None = None
         self._text = ""
         layout = "{percentage:3.0f}%|{bar:20}| {elapsed}{postfix}"
@@ -25,16 +26,19 @@ class ProgressBar:
         )
 
     def __enter__(self) -> Self:
+        if self._data is not None and not self._bar.disable:
+            self._data.passes.on_pass = self._count_pass
         return self
 
     def __exit__(self, *_: object) -> None:
+        if self._data is not None:
+            self._data.passes.on_pass = None
         self._bar.close()
 
-    def count_pass(self, passes: int) -> None:
+    def _count_pass(self, passes: int) -> None:
         """Between checks, which may be many passes apart."""
-        if not self._bar.disable:
-            self._describe(passes)
-            self._bar.update(0)
+        self._describe(passes)
+        self._bar.update(0)
 
     def _describe(self, passes: int) -> None:
         self._bar.set_postfix_str(self._text + f", pass {passes:,}" * bool(passes), refresh=False)
