@@ -112,7 +112,7 @@ def _open_monitors(
         callbacks.append(lambda _: saver.note())
     if watchers.progress and sys.stderr is not None:
         tol = run.stopping.tol_for(run.task.anchor.dtype)
-        callbacks.append(stack.enter_context(ProgressBar(tol, run.stopping.atol)))
+        callbacks.append(stack.enter_context(ProgressBar(tol, run.stopping.atol, run.task.data)))
     return folder, log, callbacks
 
 

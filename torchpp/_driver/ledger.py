@@ -173,6 +173,7 @@ class Ledger:
             prox_gap=self._number(norm(y - trace.centre)),
             anchor_distance=self._number(norm(trace.iterate - self._task.anchor)),
             operator_calls=self._task.calls.count,
+            passes=self._task.passes,
         )
 
     def solution(self, steps: int, method: str, message: str, error_bound: Tensor | None = None) -> Solution:
@@ -199,6 +200,7 @@ class Ledger:
             gap=None if best.gap is None else self._number(best.gap),
             steps=steps,
             operator_calls=self._task.calls.count,
+            passes=self._task.passes,
             method=method,
             _witness=None if best.witness is None else self._vector(best.witness),
         )
