@@ -12,7 +12,7 @@ import torchpp
 
 PACKAGE = Path(torchpp.__file__).parent
 LAYERS = [
-    "_batch _copies _deadline _linalg _opaque _pickles _precision _status _ranks _unreadable",
+    "_batch _copies _deadline _kernel _linalg _opaque _pickles _precision _status _ranks _unreadable",
     "_complementarity",
     "sets terms",
     "operators",
