@@ -28,7 +28,9 @@ def load(
     source: object,
     *,
     row_minimizes: bool = False,
-    temperature: float | None = None,
+    temperature: object = None,
+    reference: object = None,
+    log_reference: object = None,
     labels: Literal["both", "rows", "columns", "none"] | None = None,
     decimal: Literal["point", "comma"] | None = None,
     encoding: str | None = None,
@@ -48,7 +50,9 @@ def load(
     Args:
         source: A path, an open file or a pandas DataFrame. The contents decide the format.
         row_minimizes: The table holds the row player's losses.
-        temperature: As for `MatrixGame`.
+        temperature: As for `MatrixGame` or `TreeGame`.
+        reference: Likewise.
+        log_reference: Likewise.
         labels: Which of a table's rows and columns have labels. By default the table shows it.
         decimal: The decimal mark. The other one may then group thousands.
         encoding: The text's encoding, such as "cp1251".
@@ -81,7 +85,9 @@ def load(
         raise ValueError(_FLAG.sub(_as_keyword, f" {error}")[1:]) from None
 
     # Attributes that only a loaded game has.
-    game: Any = to_game(contents, row_minimizes, temperature)
+    game: Any = to_game(
+        contents, row_minimizes, temperature=temperature, reference=reference, log_reference=log_reference
+    )
     game.notes = tuple(_FLAG.sub(_as_keyword, note) for note in opened.notes)
     if isinstance(contents, FileTable):
         game.labels = contents.labels
@@ -92,11 +98,9 @@ def load(
     return game
 
 
-def to_game(contents: Contents, row_minimizes: bool, temperature: float | None) -> MatrixGame | TreeGame:
+def to_game(contents: Contents, row_minimizes: bool, **smoothing: object) -> MatrixGame | TreeGame:
     if not isinstance(contents, FileTable):
-        if temperature is not None:
-            raise ValueError("temperature is only for a table of payoffs, and this is a game tree.")
-        return TreeGame(contents)
+        return TreeGame(contents, **smoothing)
     stored = contents.payoffs
     if isinstance(stored, Entries):
         cells = torch.from_numpy(np.stack([stored.rows, stored.columns]))
@@ -105,7 +109,7 @@ def to_game(contents: Contents, row_minimizes: bool, temperature: float | None) 
         )
     else:
         payoffs = torch.from_numpy(stored)
-    return MatrixGame(payoffs, row_minimizes, temperature=temperature)
+    return MatrixGame(payoffs, row_minimizes, **smoothing)
 
 
 def _names(given: str | Sequence[str] | None) -> Sequence[str] | None:

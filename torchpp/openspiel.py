@@ -16,18 +16,23 @@ _Moves = tuple[dict[str, list[int]], ...]
 class _SpielGame(TreeGame):
     """A tree that remembers OpenSpiel's own names for its parts."""
 
-    def __init__(self, form: SequenceForm, moves: _Moves, simultaneous: bool) -> None:
-        super().__init__(form)
+    def __init__(self, form: SequenceForm, moves: _Moves, simultaneous: bool, **smoothing: object) -> None:
+        super().__init__(form, **smoothing)
         self._moves, self._simultaneous = moves, simultaneous
 
 
-def from_game(game: Any) -> TreeGame:
+def from_game(
+    game: Any, *, temperature: object = None, reference: object = None, log_reference: object = None
+) -> TreeGame:
     """The whole tree of a two-player constant-sum game with perfect recall. Player 0 maximises.
 
     Information sets are named by their information state strings, and actions by `action_to_string`.
 
     Args:
         game: A `pyspiel.Game`, with sequential or simultaneous moves.
+        temperature: As for `TreeGame`. It is the `alpha` of OpenSpiel's `mmd_dilated`.
+        reference: Likewise. With a temperature, the behaviour that the players are drawn towards.
+        log_reference: Likewise.
     """
     pyspiel = _pyspiel()
     if not isinstance(game, pyspiel.Game):
@@ -45,7 +50,10 @@ def from_game(game: Any) -> TreeGame:
     if simultaneous:
         game = pyspiel.convert_to_turn_based(game)
     _refuse_if_vast(game, name)
-    return _SpielGame(*_walk(game, name), simultaneous)
+    form, moves = _walk(game, name)
+    return _SpielGame(
+        form, moves, simultaneous, temperature=temperature, reference=reference, log_reference=log_reference
+    )
 
 
 def to_policy(game: TreeGame, solution: object) -> Any:

@@ -26,7 +26,7 @@ def place_game(contents: Contents, source: str, options: Namespace) -> MatrixGam
         flag = "--select max-entropy" if options.temperature is None else "--temperature"
         raise UsageError(f"{source}: {flag} is only for a table of payoffs, and this is a game tree.")
     try:
-        return to_game(contents, options.row_minimizes, options.temperature).to(
+        return to_game(contents, options.row_minimizes, temperature=options.temperature).to(
             device, getattr(torch, options.dtype)
         )
     except ValueError as error:

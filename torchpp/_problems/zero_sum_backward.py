@@ -84,6 +84,7 @@ class Parts(NamedTuple):
     anchor: Tensor
     at_multipliers: Term | None = None
     temperature: Tensor | None = None
+    log_reference: Tensor | None = None
 
 
 class ZeroSumPullback(Pullback):
@@ -107,16 +108,17 @@ class ZeroSumPullback(Pullback):
             at_point = parts.at_point.clone()
             at_point[:, self._rows :] += self._sign * value * z[:, self._rows :]
             gradients += self._payoffs.gradients(Term(at_point, z), parts.at_multipliers)
-        return [*gradients, *[parts.anchor] * self._has_anchor, parts.temperature][: len(self.inputs)]
+        gradients += [*[parts.anchor] * self._has_anchor, parts.temperature, parts.log_reference]
+        return gradients[: len(self.inputs)]
 
 
 class TreePullback(ZeroSumPullback):
-    first_order_only = "The value of a TreeGame", "Take differences of its gradients."
+    first_order_only = "The value of a TreeGame", "For the others give it a temperature."
 
     def _through_point(self, point: Tensor, value: Tensor) -> Parts:
         if point.any():
             raise RuntimeError(
                 "The strategies of a TreeGame cannot be differentiated; only its value can. "
-                "Detach solution.point and solution.strategies."
+                "Give it a temperature, or detach solution.point and solution.strategies."
             )
         return Parts(point, point)

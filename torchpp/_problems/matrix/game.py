@@ -12,34 +12,28 @@ from torchpp._batch import widen
 from torchpp._problems.backward import Pullback, Solved
 from torchpp._problems.checksum import checksum
 from torchpp._problems.inputs import anchor_with_graph, bind, broadcast_batches, read_point, solving_model
-from torchpp._problems.matrix.backward import NashPullback, SmoothPullback
-from torchpp._problems.matrix.smooth import SmoothTask
+from torchpp._problems.logit_backward import LogitPullback
+from torchpp._problems.matrix.backward import NashPullback
+from torchpp._problems.matrix.smooth import SmoothTask, normalise_weights
 from torchpp._problems.matrix.tables.base import SMALL, Table
 from torchpp._problems.matrix.tables.dense import BorrowedTable, CopiedTable
 from torchpp._problems.matrix.tables.products import Product, ProductTable
 from torchpp._problems.matrix.tables.sparse import SparseTable
 from torchpp._problems.matrix.task import MatrixTask
-from torchpp._problems.matrix.temperature import check_temperature, read_temperature
 from torchpp._problems.payoffs import check_payoffs, read_payoffs
+from torchpp._problems.regularised import REFERENCE_TENSORS, RegularisedGame, flat_weights
 from torchpp._problems.task import Problem, Task
 from torchpp._problems.zero_sum_backward import Payoffs, ProductPayoffs, StoredPayoffs
 
 
-class _ZeroSumGame(Problem):
+class _ZeroSumGame(RegularisedGame):
     _may_grow = True
 
-    temperature: Tensor | float | None
-
     def __init__(self, row_minimizes: bool, temperature: object = None) -> None:
-        super().__init__()
+        super().__init__(temperature)
         if not isinstance(row_minimizes, bool):
             raise TypeError(f"row_minimizes must be True or False, not {row_minimizes!r}.")
         self.row_minimizes = row_minimizes
-        given = read_temperature(temperature)
-        if isinstance(given, Tensor) and not isinstance(given, nn.Parameter):
-            self.register_buffer("temperature", given)
-        else:
-            self.temperature = given
 
     @abstractmethod
     def _shape(self) -> torch.Size: ...
@@ -53,7 +47,11 @@ class _ZeroSumGame(Problem):
 
     def _model(self, points: Sequence[Tensor]) -> Tensor:
         """An empty tensor with the dtype and device to solve in."""
-        return solving_model([*self.parameters(), *self.buffers(), *points])
+        held = (*self.named_parameters(), *self.named_buffers())
+        return solving_model([*(tensor for name, tensor in held if name not in REFERENCE_TENSORS), *points])
+
+    def _strategy_sizes(self) -> Sequence[int]:
+        return self._shape()[-2:]
 
     def forward(self, point: Tensor) -> Tensor:
         """The game's operator F: each player's gradient of their own loss, at the joined strategies."""
@@ -61,12 +59,7 @@ class _ZeroSumGame(Problem):
         return torch.cat([rows, -columns] if self.row_minimizes else [-rows, columns], -1)
 
     def extra_repr(self) -> str:
-        text, t = f"shape={tuple(self._shape())}, row_minimizes={self.row_minimizes}", self.temperature
-        if isinstance(t, Tensor):
-            if t.ndim or t.is_meta:
-                return f"{text}, temperature of shape {tuple(t.shape)}"
-            t = t.item()
-        return text if t is None else f"{text}, temperature={t:g}"
+        return f"shape={tuple(self._shape())}, row_minimizes={self.row_minimizes}{self._regulariser_repr()}"
 
     def _task(self, anchor: object, start: object) -> Task:
         *games, n, m = self._shape()
@@ -75,15 +68,17 @@ class _ZeroSumGame(Problem):
         like = self._model([point for point in (x0, first) if point is not None])
         if x0 is None:
             x0 = torch.cat([like.new_full((n,), 1 / n), like.new_full((m,), 1 / m)])
-        t = check_temperature(self.temperature, widen(like))
+        wide = widen(like)
+        t, weights = self._checked_temperature(anchor, wide), self._log_weights(wide)
         batch = broadcast_batches(
-            payoffs=games, temperature=() if t is None else t.shape, anchor=x0, start=first
+            payoffs=games, temperature=() if t is None else t.shape, reference=weights, anchor=x0, start=first
         )
         sign = -1 if self.row_minimizes else 1
         game = self._table(batch, sign, like), sign
         if t is None:
             return MatrixTask(*game, **bind(x0, first, batch, like))
-        return SmoothTask(*game, temperature=t.expand(batch).reshape(-1, 1), **bind(x0, first, batch, like))
+        t, logs = t.expand(batch).reshape(-1, 1), normalise_weights(flat_weights(weights, batch), n)
+        return SmoothTask(*game, temperature=t, log_reference=logs, **bind(x0, first, batch, like))
 
     def _payoffs(self, task: MatrixTask, z: Tensor) -> Payoffs | None:
         """What gets the gradient of the payoffs; None if they require none."""
@@ -93,14 +88,15 @@ class _ZeroSumGame(Problem):
 
     def _pullback(self, task: Any, answer: Solved, anchor: object) -> Pullback | None:
         x0 = anchor_with_graph(anchor, [(size,) for size in self._shape()[-2:]], task)
-        z, payoffs, t = widen(answer.point), self._payoffs(task, answer.point), self.temperature
-        if payoffs is None and x0 is None and not (isinstance(t, Tensor) and t.requires_grad):
+        payoffs = self._payoffs(task, answer.point)
+        if payoffs is None and x0 is None and not self._regulariser_requires_grad():
             return None
-        if t is None:
+        z = widen(answer.point)
+        if self.temperature is None:
             return NashPullback(task, z, payoffs, x0, answer.select)
-        t = t if isinstance(t, Tensor) else task.temperature.reshape(task.batch_shape)
-        t = t.to(task.temperature).expand(task.batch_shape).reshape(-1, 1)
-        return SmoothPullback(task, z, payoffs, x0, t, self._traced_operator(task))
+        t, weights = self._regulariser_with_graph(task.temperature, task.batch_shape)
+        logs = normalise_weights(weights, task.table.shape[0])
+        return LogitPullback(task, z, payoffs, x0, t, logs, self._traced_operator(task))
 
     def _traced_operator(self, task: MatrixTask) -> Callable[[Tensor], Tensor] | None:
         """F on the flat batch, for second derivatives."""
@@ -131,6 +127,19 @@ class MatrixGame(_ZeroSumGame):
         row_minimizes: Swap the players' aims, as in the paper.
         temperature: t > 0, in the payoffs' units: a number, or a tensor of the batch's shape. The answer is
             then the logit equilibrium, x = softmax(Ay/t) and y = softmax(−Aᵀx/t).
+        reference: With a temperature, policies (p, q) of shapes `(..., n)` and `(..., m)`. Each player pays t
+            times their KL divergence from theirs, so x = softmax(log p + Ay/t). Only proportions count, a
+            zero forbids the action, and None is uniform. One tensor is the two joined, or if n = m is both.
+        log_reference: The same as logarithms, for probabilities that would underflow.
+
+    Example:
+        ```python
+        import torchpp
+
+        game = torchpp.MatrixGame([[0, 0.1], [-0.1, 0]], temperature=1, reference=[0.01, 0.99])
+        x, y = torchpp.solve(game).strategies
+        print(x.round(decimals=3).tolist())  # [0.011, 0.989]
+        ```
     """
 
     __module__ = "torchpp"
@@ -143,13 +152,18 @@ class MatrixGame(_ZeroSumGame):
     outcomes: dict[str, Tensor] | None = None
     """From match records, for each pair that met: "first", "second", "wins", "ties" and "losses"."""
 
-    def __init__(self, payoffs: object, row_minimizes: bool = False, *, temperature: object = None) -> None:
+    def __init__(
+        self,
+        payoffs: object,
+        row_minimizes: bool = False,
+        *,
+        temperature: object = None,
+        reference: object = None,
+        log_reference: object = None,
+    ) -> None:
         super().__init__(row_minimizes, temperature)
-        tensor = read_payoffs(payoffs)
-        if isinstance(tensor, nn.Parameter):
-            self.payoffs = tensor
-        else:
-            self.register_buffer("payoffs", tensor)
+        self._hold("payoffs", read_payoffs(payoffs))
+        self._take_reference(reference, log_reference)
 
     @staticmethod
     def from_products(
@@ -159,6 +173,8 @@ class MatrixGame(_ZeroSumGame):
         *,
         row_minimizes: bool = False,
         temperature: object = None,
+        reference: object = None,
+        log_reference: object = None,
     ) -> Problem:
         """A game whose matrix is never stored.
 
@@ -171,8 +187,12 @@ class MatrixGame(_ZeroSumGame):
             shape: (n, m).
             row_minimizes: Swap the players' aims.
             temperature: As for a stored matrix.
+            reference: Likewise.
+            log_reference: Likewise.
         """
-        return MatrixFreeGame(row_payoffs, column_payoffs, shape, row_minimizes, temperature)
+        game = MatrixFreeGame(row_payoffs, column_payoffs, shape, row_minimizes, temperature)
+        game._take_reference(reference, log_reference)
+        return game
 
     def _shape(self) -> torch.Size:
         return self.payoffs.shape

@@ -1,12 +1,14 @@
-"""A matrix game in which each player also gains the temperature times their entropy."""
+"""A matrix game in which each player pays the temperature times their KL divergence from a reference."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import torch
 from torch import Tensor
 
-from torchpp._batch import dot, norm, widen
+from torchpp._batch import dot, norm, take, widen
+from torchpp._problems.matrix.logit_system import LogitSystem, with_entries
 from torchpp._problems.matrix.tables.dense import DenseTable
 from torchpp._problems.matrix.task import MatrixTask
 from torchpp._problems.task import Certificate, Claim, Kind, Triple
@@ -14,6 +16,25 @@ from torchpp.terms._entropy import _EntropyResolvent
 
 NEGLIGIBLE = -60.0
 """An action with a lower log-probability changes no sum."""
+FORBIDDING = 1e3
+"""A cost of this many times the temperature plus the payoffs' range makes a probability underflow to 0."""
+
+
+def normalise_weights(log_weights: Tensor | None, rows: int) -> Tensor | None:
+    """Each player's reference log-probabilities."""
+    if log_weights is None:
+        return None
+    return torch.cat([log_weights[:, :rows].log_softmax(-1), log_weights[:, rows:].log_softmax(-1)], -1)
+
+
+def tilt_of(game: MatrixTask) -> Tensor | None:
+    return game.tilt if isinstance(game, SmoothTask) else None
+
+
+def costs(game: MatrixTask, z: Tensor) -> Tensor:
+    """The losses, and what the reference adds to them."""
+    tilt = tilt_of(game)
+    return game.losses(z) if tilt is None else game.losses(z) + tilt
 
 
 def normalise(game: MatrixTask, logits: Tensor) -> Tensor:
@@ -45,19 +66,31 @@ def divergence(z: Tensor, logits: Tensor) -> Tensor:
 
 @dataclass(frozen=True, kw_only=True)
 class SmoothTask(MatrixTask):
-    """0 ∈ F(z) + t·∂(Σ z log z) on the two simplices. It has exactly one solution."""
+    """0 ∈ F(z) + t·∂(Σ z log(z/p)) on the two simplices. It has exactly one solution."""
 
     kind = Kind.SMOOTH
 
     temperature: Tensor
     """`(batch, 1)`, in the widest dtype."""
+    log_reference: Tensor | None = None
+    """log p, likewise `(batch, d)`. None if it is uniform."""
+
+    @cached_property
+    def tilt(self) -> Tensor | None:
+        """−t·log p. A reference only adds this cost to each action of a game that has none."""
+        if self.log_reference is None:
+            return None
+        t = self.temperature
+        return (-t * self.log_reference).minimum(FORBIDDING * (self.table.extent.spread + t))
 
     def subset(self, index: Tensor) -> Self:
-        return replace(super().subset(index), temperature=self.temperature[index])
+        t, logs = self.temperature[index], take(self.log_reference, index)
+        return replace(super().subset(index), temperature=t, log_reference=logs)
 
     def resolvent(self, z: Tensor, step: Tensor) -> Tensor:
         weight = widen(step) * self.temperature
-        parts = [_EntropyResolvent.apply(part, weight) for part in self.split(widen(z))]
+        shifted = widen(z) if self.log_reference is None else widen(z) + weight * self.log_reference
+        parts = [_EntropyResolvent.apply(part, weight) for part in self.split(shifted)]
         return torch.cat(parts, -1).to(z.dtype)
 
     def is_variational_inequality(self) -> bool:
@@ -68,10 +101,27 @@ class SmoothTask(MatrixTask):
         spread = self.table.extent.spread
         return self.temperature.minimum(spread).where(spread > 0, self.temperature)
 
+    def conditional(self, logs: Tensor) -> Tensor:
+        return logs
+
+    def system_at(self, z: Tensor) -> LogitSystem:
+        return LogitSystem(with_entries(self), z, self.temperature)
+
+    def as_strategies(self, z: Tensor) -> Tensor:
+        z = super().as_strategies(z)
+        return z if self.log_reference is None else self.repair(z)
+
+    def repair(self, z: Tensor) -> Tensor:
+        """Without the forbidden actions. A player who has no others plays the reference."""
+        if self.log_reference is not None:
+            z = z.clamp(min=0).masked_fill(self.log_reference.isinf(), 0)
+            z = z.where(self.totals(z) != 0, self.log_reference.exp())
+        return super().repair(z)
+
     def claim_at(self, z: Tensor) -> Claim:
         y = self.as_strategies(z)
         logits = y.log().clamp(min=2 * NEGLIGIBLE)
-        return Claim(Triple.exact(y, imbalance(self, logits, self.losses(y), self.temperature)[0]))
+        return Claim(Triple.exact(y, imbalance(self, logits, costs(self, y), self.temperature)[0]))
 
     def certify(self, claim: Claim) -> Certificate:
         """Any v will do: v − F(y) is an ε-subgradient of t·Σ y log y for ε = t·KL(y ‖ softmax((v − F)/t))."""
@@ -79,7 +129,8 @@ class SmoothTask(MatrixTask):
         y = self.repair(widen(claim.triple.y)).to(dtype)
         z = widen(y) / self.totals(widen(y))
         losses, eps = self.losses(z), torch.finfo(dtype).eps
-        regrets, size = self.regrets(losses), self.size_at(z, losses)
+        tilted = losses if self.tilt is None else losses + self.tilt
+        regrets, size = self.regrets(tilted), self.size_at(z, tilted)
         # Rounding errors are moved from v into ε, where they are squared.
         sizes = sum_sizes(self, z) if isinstance(self.table, DenseTable) else size
         v = claim.triple.v.masked_fill(claim.triple.v.abs() <= 8 * eps * (sizes + 4 * t), 0).to(dtype)

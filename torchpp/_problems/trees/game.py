@@ -1,8 +1,7 @@
 """Two-player zero-sum games given by a tree."""
 
-import math
 from collections.abc import Mapping, Sequence
-from numbers import Real
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,16 +11,19 @@ from torchpp._batch import widen
 from torchpp._problems.backward import Pullback, Solved
 from torchpp._problems.checksum import checksum
 from torchpp._problems.inputs import anchor_with_graph, bind, broadcast_batches, read_point, solving_model
+from torchpp._problems.logit_backward import LogitPullback
 from torchpp._problems.payoffs import check_payoffs
-from torchpp._problems.task import Problem
-from torchpp._problems.trees.form import InformationSet, SequenceForm
+from torchpp._problems.regularised import RegularisedGame, flat_weights
+from torchpp._problems.trees.behaviour import read_behaviour
+from torchpp._problems.trees.form import SequenceForm
 from torchpp._problems.trees.payoffs import TreePayoffs, payoff_matrix
+from torchpp._problems.trees.smooth import SmoothTreeTask
 from torchpp._problems.trees.task import TreeTask
-from torchpp._problems.trees.treeplex import Treeplex
+from torchpp._problems.trees.treeplex import Treeplex, gather
 from torchpp._problems.zero_sum_backward import StoredPayoffs, TreePullback
 
 
-class TreeGame(Problem):
+class TreeGame(RegularisedGame):
     """A two-player constant-sum game tree with perfect recall, in sequence form. Player 1 maximises.
 
     Get one from `torchpp.load("game.efg")` or `torchpp.openspiel.from_game`.
@@ -34,14 +36,45 @@ class TreeGame(Problem):
         payoffs: The sparse matrix A for which xᵀAy is player 1's expected payoff.
         information_sets: For each player, named tuples `(name, actions, first, parent)` in the plan's order.
             `first` is the index in the plan of the first action, and `parent` that of the player's last move.
+        temperature: None, or t > 0: a number, or a tensor that makes a batch. Each player then pays t times
+            their negative dilated entropy, or with a reference their dilated KL divergence from it.
+        reference: Behaviour as `plan` takes it, or weights `(..., d)` in the plan's order, of which only the
+            proportions within each set count. It reads back as a tensor for each player.
+        log_reference: The logarithms of such weights, instead.
+
+    Example:
+        ```python
+        import io
+
+        import torchpp
+
+        text = '''
+        EFG 2 R "" { "Alice" "Bob" }
+        p "" 1 1 "first" { "in" "out" } 0
+          p "" 2 1 "reply" { "fight" "yield" } 0
+            t "" 1 "" { -1 1 }
+            t "" 2 "" { 1 -1 }
+          t "" 3 "" { 0 0 }
+        '''
+        game = torchpp.load(io.StringIO(text), temperature=0.5)
+        alice, bob = game.behaviour(torchpp.solve(game))
+        print(f"{alice['first']['in']:.2f}")  # 0.25
+        ```
     """
 
     __module__ = "torchpp"
 
     payoffs: Tensor
 
-    def __init__(self, form: SequenceForm) -> None:
-        super().__init__()
+    def __init__(
+        self,
+        form: SequenceForm,
+        *,
+        temperature: object = None,
+        reference: object = None,
+        log_reference: object = None,
+    ) -> None:
+        super().__init__(temperature)
         if not isinstance(form, SequenceForm):
             raise TypeError(
                 f"A TreeGame cannot be made from a {type(form).__name__}. "
@@ -52,6 +85,13 @@ class TreeGame(Problem):
         self._shape = n, m
         matrix, self._yardstick = payoff_matrix(form, self._shape)
         self.register_buffer("payoffs", matrix)
+        self._take_reference(reference, log_reference)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        # Trees were pickled before they had one.
+        if not hasattr(self, "temperature"):
+            self.temperature = None
 
     def forward(self, point: Tensor) -> Tensor:
         """The game's operator F: each player's gradient of their own loss, at the joined plans."""
@@ -61,8 +101,8 @@ class TreeGame(Problem):
     def behaviour(self, solution: object) -> tuple[dict[str, dict[str, Any]], ...]:
         """For each player, `{information set: {action: probability}}`.
 
-        The probabilities sum to 1 in every set. They are even where the player's own moves avoid the set,
-        which changes no payoff against any opponent.
+        The probabilities sum to 1 in every set. Where the player's own moves avoid the set they change no
+        payoff against any opponent. There they are even, or with a temperature the smooth best response.
 
         Args:
             solution: A `Solution`, a `Report`, or plans in any form that an anchor may take. For a batch each
@@ -73,6 +113,8 @@ class TreeGame(Problem):
             raise TypeError("solution must be a Solution or realisation plans, not None.")
         weights = widen(point.detach().cpu()).reshape(-1, point.shape[-1]).clamp(min=0)
         shares = Treeplex.of(self.information_sets, weights.device).behaviour(weights).reshape(point.shape)
+        if self.temperature is not None:
+            shares = self._with_responses(point.detach(), shares)
         parts = (part.tolist() for part in shares.movedim(-1, 0).split(list(self.payoffs.shape)))
         return tuple(
             {each.name: {a: part[i] for i, a in enumerate(each.actions, each.first)} for each in sets}
@@ -86,20 +128,68 @@ class TreeGame(Problem):
             behaviour: As the method of that name returns it. A set that is left out is played evenly; an
                 action that is left out of a set is not played.
         """
-        is_pair = isinstance(behaviour, Sequence) and len(behaviour) == 2
-        if not (is_pair and all(isinstance(each, Mapping) for each in behaviour)):
-            raise TypeError("behaviour must be two dicts {information set: {action: probability}}.")
-        weights = [w for player in (0, 1) for w in _weights(self.information_sets, behaviour, player)]
+        weights = torch.cat(read_behaviour(self.information_sets, behaviour, "behaviour")).detach()
         plans = Treeplex.of(self.information_sets, torch.device("cpu"))
-        z = plans.repair(torch.tensor([weights], dtype=torch.float64, device="cpu"))[0]
-        return z.to(solving_model([self.payoffs]))
+        return plans.repair(weights[None])[0].to(solving_model([self.payoffs]))
+
+    @torch.no_grad()
+    def _with_responses(self, point: Tensor, shares: Tensor) -> Tensor:
+        """A plan does not show the behaviour in sets that it avoids, or whose probability underflows."""
+        limits = torch.finfo(point.dtype)
+        if point.amin() > (least := limits.tiny / limits.eps):
+            return shares
+        task = self._task(None, point)
+        assert isinstance(task, SmoothTreeTask)
+        assert task.start is not None
+        z, plans = widen(task.start), task.plans
+        best = task.unflatten(plans.soft_response(task.costs(z) / task.temperature).exp())
+        return widen(best.cpu()).where(task.unflatten(plans.totals(z) <= least).cpu(), shares)
+
+    def _strategy_sizes(self) -> Sequence[int]:
+        return self._shape
+
+    def _split_reference(self, form: str, value: Any) -> tuple[Tensor | None, Tensor | None]:
+        parts = value if isinstance(value, tuple | list) else [value]
+        if not any(isinstance(part, Mapping) for part in parts):
+            return super()._split_reference(form, value)
+        if form != "reference":
+            raise TypeError(f"{form} must be tensors in the plan's order. Pass dicts as reference.")
+        row, column = read_behaviour(self.information_sets, value, form)
+        return row, column
+
+    def _normalised(self, log_weights: Tensor | None, plans: Treeplex) -> Tensor | None:
+        """Log-probabilities in each set. A plan has none in the sets that it avoids, which become even."""
+        if log_weights is None:
+            return None
+        allowed = (log_weights > -torch.inf).to(log_weights.dtype)
+        empty = plans.totals(allowed) == 0
+        if empty.any():
+            reached = gather(plans.plan(allowed), plans.above) > 0
+            is_root = plans.above == torch.arange(plans.size, device=empty.device)
+            for place in (empty & (reached | is_root)).any(0).nonzero()[:1, 0].tolist():
+                raise ValueError(f"The reference forbids {self._choice_at(place)}.")
+        return plans.groups.log_softmax(log_weights.masked_fill(empty, 0))
+
+    def _choice_at(self, place: int) -> str:
+        player = int(place >= self._shape[0])
+        for each in self.information_sets[player]:
+            if each.first == place - player * self._shape[0]:
+                return f"every action of player {player + 1} in the information set {each.name!r}"
+        return f"the empty sequence of player {player + 1}, whose weight comes first"
 
     def _checksum(self) -> int:
         return int(checksum(self.payoffs))
 
+    def _other_checksums(self) -> dict[str, int]:
+        if self.temperature is None:
+            return {}
+        t = self.temperature
+        t = t if isinstance(t, Tensor) else torch.tensor(t, dtype=torch.float64, device="cpu")
+        return {"temperature": int(checksum(t.reshape(1, -1))), **super()._other_checksums()}
+
     def extra_repr(self) -> str:
         sets = tuple(map(len, self.information_sets))
-        return f"information_sets={sets}, sequences={tuple(self.payoffs.shape)}"
+        return f"information_sets={sets}, sequences={tuple(self.payoffs.shape)}{self._regulariser_repr()}"
 
     def _parts(self) -> list[tuple[int, ...]]:
         return [(size,) for size in self.payoffs.shape]
@@ -107,9 +197,22 @@ class TreeGame(Problem):
     def _pullback(self, task: TreeTask, answer: Solved, anchor: object) -> Pullback | None:
         x0 = anchor_with_graph(anchor, self._parts(), task)
         payoffs = StoredPayoffs(self.payoffs, 1, task.batch_shape) if self.payoffs.requires_grad else None
-        if payoffs is None and x0 is None:
+        if payoffs is None and x0 is None and not self._regulariser_requires_grad():
             return None
-        return TreePullback(widen(answer.point), self._shape[0], 1, payoffs, x0)
+        if not isinstance(task, SmoothTreeTask):
+            return TreePullback(widen(answer.point), self._shape[0], 1, payoffs, x0)
+        t, weights = self._regulariser_with_graph(task.temperature, task.batch_shape)
+        logs, operator = self._normalised(weights, task.plans), partial(self._traced_operator, task)
+        return LogitPullback(task, widen(answer.point), payoffs, x0, t, logs, operator)
+
+    def _traced_operator(self, task: TreeTask, z: Tensor) -> Tensor:
+        """F on the flat batch, in operations that autograd can differentiate again."""
+        task.calls.count += 1
+        matrix = self.payoffs.coalesce()
+        (rows, columns), values = matrix.indices(), widen(matrix.values())
+        columns = self._shape[0] + columns
+        force = torch.zeros_like(z).index_add(1, rows, -values * gather(z, columns))
+        return force.index_add(1, columns, values * gather(z, rows))
 
     def _task(self, anchor: object, start: object) -> TreeTask:
         if not (self.payoffs.is_sparse and self.payoffs.shape == self._shape):
@@ -125,27 +228,13 @@ class TreeGame(Problem):
         x, y = (Treeplex.of([sets], like.device) for sets in self.information_sets)
         if x0 is None:
             x0 = plans.repair(widen(like).new_ones(1, plans.size))[0]
-        points = bind(x0, first, broadcast_batches(anchor=x0, start=first), like)
-        return TreeTask(TreePayoffs.of(matrix, self._yardstick), (x, y), plans, **points)
-
-
-def _weights(
-    sets: Sequence[Sequence[InformationSet]],
-    behaviour: Sequence[Mapping[str, Mapping[str, float]]],
-    player: int,
-) -> list[float]:
-    """One player's probabilities in the plan's order, checked."""
-    given, weights = behaviour[player], [1.0]
-    for name in given.keys() - {each.name for each in sets[player]}:
-        raise ValueError(f"Player {player + 1} has no information set {name!r}. See information_sets.")
-    for each in sets[player]:
-        place = f"behaviour[{player}][{each.name!r}]"
-        shares = given.get(each.name, dict.fromkeys(each.actions, 1 / len(each.actions)))
-        if not (isinstance(shares, Mapping) and all(isinstance(share, Real) for share in shares.values())):
-            raise TypeError(f"{place} must be a dict from actions to numbers.")
-        for action in shares.keys() - set(each.actions):
-            raise ValueError(f"{place} has no action {action!r}. Its actions are {each.actions}.")
-        if not (all(share >= 0 for share in shares.values()) and abs(math.fsum(shares.values()) - 1) <= 1e-5):
-            raise ValueError(f"{place} must be probabilities that sum to 1, not {dict(shares)}.")
-        weights += [float(shares.get(action, 0)) for action in each.actions]
-    return weights
+        wide, tree = widen(like), (TreePayoffs.of(matrix, self._yardstick), (x, y), plans)
+        t, weights = self._checked_temperature(anchor, wide), self._log_weights(wide)
+        batch = broadcast_batches(
+            temperature=() if t is None else t.shape, reference=weights, anchor=x0, start=first
+        )
+        points = bind(x0, first, batch, like)
+        if t is None:
+            return TreeTask(*tree, **points)
+        t, logs = t.expand(batch).reshape(-1, 1), self._normalised(flat_weights(weights, batch), plans)
+        return SmoothTreeTask(*tree, temperature=t, log_reference=logs, **points)

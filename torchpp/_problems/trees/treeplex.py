@@ -6,6 +6,7 @@ parent. A pass takes one vectorised step for each level of the tree.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import torch
@@ -30,6 +31,16 @@ class Groups(NamedTuple):
 
     def spread(self, of_sets: Tensor) -> Tensor:
         return gather(of_sets, self.owner)
+
+    def soft_least(self, z: Tensor) -> Tensor:
+        """−log Σ exp(−z)."""
+        least = self.least(z)
+        return least - self.total((self.spread(least) - z).exp()).log()
+
+    def log_softmax(self, z: Tensor) -> Tensor:
+        # The shift comes first, so that a small logarithm keeps its digits beside a large z.
+        z = z + self.spread(self.least(-z.detach()))
+        return z - self.spread(self.total(z.exp()).log())
 
 
 class Level(NamedTuple):
@@ -87,6 +98,17 @@ class Treeplex:
     def size(self) -> int:
         return len(self.groups.owner)
 
+    @cached_property
+    def above(self) -> Tensor:
+        """For each sequence the one that it extends, and for an empty sequence itself."""
+        parents = self.parents[self.groups.owner]
+        return parents.where(parents >= 0, torch.arange(self.size, device=parents.device))
+
+    @cached_property
+    def _links(self) -> list[tuple[Tensor, Tensor]]:
+        """Each level's sequences, with those above them."""
+        return [(level.sequences, self.above[level.sequences]) for level in self.levels]
+
     def totals(self, z: Tensor) -> Tensor:
         """Each entry replaced by the sum over its information set."""
         return self.groups.spread(self.groups.total(z))
@@ -102,6 +124,39 @@ class Treeplex:
         for sequences, groups, parents in self.levels:
             z.index_copy_(1, sequences, gather(z, sequences) * groups.spread(gather(z, parents)))
         return z
+
+    def log_plan(self, logits: Tensor) -> Tensor:
+        """The sum along each sequence."""
+        z = logits.clone()
+        for sequences, above in self._links:
+            z.index_add_(1, sequences, gather(z, above))
+        return z
+
+    def pass_down(self, behaviour: Tensor, inflow: Tensor) -> Tensor:
+        """Each sequence gains its share of what the one above it has."""
+        z = inflow.clone()
+        for sequences, above in self._links:
+            z.index_add_(1, sequences, gather(z, above).mul_(gather(behaviour, sequences)))
+        return z
+
+    def pass_up(self, behaviour: Tensor, losses: Tensor) -> Tensor:
+        """What each action costs, if `behaviour` is played after it."""
+        costs = losses.clone()
+        for sequences, above in reversed(self._links):
+            costs.index_add_(1, above, gather(costs, sequences).mul_(gather(behaviour, sequences)))
+        return costs
+
+    def advantages(self, behaviour: Tensor, losses: Tensor) -> Tensor:
+        """How much more each action costs than `behaviour` does in its set."""
+        costs = self.pass_up(behaviour, losses)
+        return costs.sub_(self.totals(behaviour * costs))
+
+    def soft_response(self, losses: Tensor) -> Tensor:
+        """The logarithm of the behaviour whose plan z minimises ⟨losses, z⟩ less its dilated entropy."""
+        costs = losses.clone()
+        for sequences, groups, parents in reversed(self.levels):
+            costs.index_add_(1, parents, groups.soft_least(gather(costs, sequences)))
+        return self.groups.log_softmax(-costs)
 
     def repair(self, z: Tensor) -> Tensor:
         """The plan that behaves as z does. It has the same zeros, and is z itself if z is a plan."""

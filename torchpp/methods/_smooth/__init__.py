@@ -1,4 +1,4 @@
-"""Follow the logit equilibria of a matrix game as the temperature falls."""
+"""Follow the logit equilibria of a table or a tree as the temperature falls."""
 
 from torchpp.methods._smooth.method import LogitPath
 

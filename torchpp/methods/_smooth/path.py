@@ -1,13 +1,21 @@
 """Damped Newton steps on the logits, at a temperature that falls whenever they have caught up."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from torchpp._batch import choose, norm
+from torchpp._batch import choose, norm, pick
 from torchpp._problems.matrix.logit_system import LogitSystem
-from torchpp._problems.matrix.smooth import NEGLIGIBLE, divergence, imbalance, normalise, sum_sizes
+from torchpp._problems.matrix.smooth import (
+    NEGLIGIBLE,
+    costs,
+    divergence,
+    imbalance,
+    normalise,
+    sum_sizes,
+    tilt_of,
+)
 from torchpp._problems.matrix.tables.dense import DenseTable
 from torchpp._problems.matrix.task import MatrixTask
 from torchpp._problems.task import Claim
@@ -28,6 +36,7 @@ class LogitState(NamedTuple):
     goal: Goal
     logits: Tensor
     losses: Tensor
+    """With the reference's tilt, which stays as it is while the temperature falls."""
     residual: Tensor
     temperature: Tensor
     size: Tensor
@@ -45,18 +54,37 @@ class LogitState(NamedTuple):
         """Whether each action's equation holds to this fraction of the temperature."""
         return self.residual.abs().amax(-1, keepdim=True) <= share * self.temperature
 
+    def cooled(self, wanted: Tensor) -> Tensor:
+        """The next temperature on the way to `wanted`."""
+        return (COOLING * self.temperature).maximum(wanted).where(self.within(CAUGHT_UP), self.temperature)
+
+    def at(self, t: Tensor, residual: Tensor, logits: Tensor) -> Self:
+        length = self.length.masked_fill(t < self.temperature, 1)
+        return self._replace(logits=logits, residual=residual, temperature=t, length=length)
+
+    def may_end(self, wanted: Tensor, scale: Tensor) -> Tensor:
+        """Where a check might end a solve at the temperature `wanted`."""
+        rounding = 64 * torch.finfo(wanted.dtype).eps * (self.size + wanted)
+        close = norm(self.residual) <= self.goal.tol * scale + rounding
+        return self.stalled | (close & (self.temperature == wanted))
+
 
 def unmasked_mixture(game: MatrixTask, t: Tensor) -> Tensor:
     """Even strategies without the masked actions, from whose payoffs the path would take long to cool."""
-    allowed = ~game.table.extent.dominated
+    allowed, hot = ~game.table.extent.dominated, game.table.extent.unit.maximum(t)
+    if (tilt := tilt_of(game)) is not None:
+        # A reference may forbid the action that dominates, so here the others are only made rare.
+        logits = -tilt / hot
+        regrets = game.regrets(costs(game, normalise(game, logits.where(allowed, logits + NEGLIGIBLE)).exp()))
+        return normalise(game, logits.masked_fill(regrets > 1e4 * hot, -torch.inf)).exp()
     regrets = game.regrets(game.losses(game.uniform(allowed)).masked_fill(~allowed, torch.inf))
-    return game.uniform(regrets <= 1e4 * game.table.extent.unit.maximum(t))
+    return game.uniform(regrets <= 1e4 * hot)
 
 
 def open_path(game: MatrixTask, goal: Goal, start: Tensor | None, coldest: Tensor) -> LogitState:
     """Begin at the temperature at which the first point is roughly an equilibrium."""
     z = unmasked_mixture(game, coldest) if start is None else game.as_strategies(start)
-    losses = game.losses(z)
+    losses = costs(game, z)
     t = coldest.maximum(coldest * divergence(z, normalise(game, -game.regrets(losses) / coldest)))
     residual, logits = imbalance(game, z.log().clamp(min=2 * NEGLIGIBLE), losses, t)
     size = game.scale_at(z, losses).maximum(t)
@@ -72,7 +100,7 @@ def reheat(game: MatrixTask, path: LogitState) -> LogitState:
     if not (slow.any() and (slow := slow & (path.size < _SLOW * spread) & ~path.within(1e-6)).any()):
         return path
     z = game.even()
-    losses = game.losses(z)
+    losses = costs(game, z)
     residual, logits = imbalance(game, z.log(), losses, spread)
     hot = LogitState(path.goal, logits, losses, residual, spread, spread, 0 * z, torch.ones_like(spread), z)
     return choose(slow, hot, path)
@@ -80,38 +108,51 @@ def reheat(game: MatrixTask, path: LogitState) -> LogitState:
 
 def with_direction(game: MatrixTask, path: LogitState, t: Tensor) -> LogitState:
     """Find Newton's direction for the temperature t."""
-    residual, logits = imbalance(game, path.logits, path.losses, t)
-    direction = LogitSystem(game, logits.exp(), t).solve(-residual, 1e-6)
-    length = path.length.masked_fill(t < path.temperature, 1)
-    return path._replace(logits=logits, residual=residual, temperature=t, direction=direction, length=length)
+    if not t.equal(path.temperature):
+        path = path.at(t, *imbalance(game, path.logits, path.losses, t))
+    system = LogitSystem(game, path.logits.exp(), t)
+    return path._replace(direction=system.solve_levelled(-path.residual, 1e-6))
+
+
+def curved_step(path: LogitState, logs: Tensor, change: Tensor) -> Tensor:
+    """log z after a step that begins along `change`, and is straight in size·z + t·log z.
+
+    That is in z for likely actions, where F is linear, and in log z for rare ones, where the entropy's
+    gradient is.
+    """
+    ratio = 3 * path.size / path.temperature
+    weight, shift = ratio * logs.exp(), ratio.log()
+    target = weight + logs + path.length * (weight + 1) * change
+    omega = _wright_omega(target + shift)
+    return (omega.log() - shift).where(omega > 1, target - omega)
 
 
 def advance(game: MatrixTask, path: LogitState) -> LogitState:
-    """Try one step, and keep it if the residual falls.
+    """Try one step, and keep it if the residual falls."""
+    z, logits = path.logits.exp(), normalise(game, curved_step(path, path.logits, path.direction))
+    losses = costs(game, logits.exp())
+    residual, logits = imbalance(game, logits, losses, path.temperature)
+    rounding = 4 * game.table.precision * sum_sizes(game, z) if isinstance(game.table, DenseTable) else None
+    trial = path._replace(logits=logits, losses=losses, residual=residual)
+    return keep_if_better(path, trial, game.level(z, residual), rounding)._replace(previous=z)
 
-    The step is straight in size·z + t·log z: in z for likely actions, where F is linear, and in log z for
-    rare ones, where the entropy's gradient is.
+
+def keep_if_better(
+    path: LogitState, trial: LogitState, levelled: Tensor, rounding: Tensor | None
+) -> LogitState:
+    """Newton's direction is downhill for the trial's residual as `levelled` with the earlier strategies.
+
+    The `rounding` of one huge line must not hide the progress of the others.
     """
-    t, z, ratio = path.temperature, path.logits.exp(), 3 * path.size / path.temperature
-    weight, shift = ratio * z, ratio.log()
-    target = weight + path.logits + path.length * (weight + 1) * path.direction
-    omega = _wright_omega(target + shift)
-    logits = normalise(game, (omega.log() - shift).where(omega > 1, target - omega))
-    losses = game.losses(logits.exp())
-    residual, logits = imbalance(game, logits, losses, t)
-    # The rounding of one huge line must not hide the progress of the others.
-    dense = isinstance(game.table, DenseTable)
-    rounding = 4 * game.table.precision * sum_sizes(game, z) if dense else torch.zeros_like(z)
-    # Newton's direction is downhill only if the constants are removed with the weights held fixed.
-    both = torch.stack([game.level(z, residual).where(residual != 0, 0.0), path.residual])
-    merit, before = norm(both.abs_().sub_(rounding).clamp_(min=0))
+    both = torch.stack([levelled.where(trial.residual != 0, 0.0), path.residual])
+    merit, before = norm(both if rounding is None else both.abs_().sub_(rounding).clamp_(min=0))
     better = merit < (1 - 0.01 * path.length) * before
-    logits, losses, residual = (
-        choose(better, new, old)
-        for new, old in ((logits, path.logits), (losses, path.losses), (residual, path.residual))
+    return path._replace(
+        logits=pick(better, trial.logits, path.logits),
+        losses=pick(better, trial.losses, path.losses),
+        residual=pick(better, trial.residual, path.residual),
+        length=(2 * path.length).clamp(max=1).where(better, 0.3 * path.length),
     )
-    length = (2 * path.length).clamp(max=1).where(better, 0.3 * path.length)
-    return path._replace(logits=logits, losses=losses, residual=residual, length=length, previous=z)
 
 
 def report(claim: Claim, previous: Tensor, step: Tensor, ended: Tensor, wait: Tensor | None) -> Progress:
