@@ -55,7 +55,9 @@ class InertialTseng(Method[InertialState]):
         x, step = state.x, state.step_size.step
         w = x + value_at(self.alpha, state.k, "alpha", below=1) * (x - state.previous)
         triple, force = tseng_triple(task, w, step)
-        trial, step_size = state.step_size.test(triple, w, force, self.sigma)
+        trial, step_size = state.step_size.test(
+            triple, w, force, self.sigma, given=self.lipschitz is not None
+        )
         # w − λv is y − λ(F(y) − F(w)).
         following = choose(trial.accepted, w - step * triple.v, x)
         return InertialState(

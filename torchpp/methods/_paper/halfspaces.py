@@ -1,47 +1,53 @@
 """The projection of the anchor on H ∩ W: the last line of the paper's Algorithm 1."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchpp._batch import dot, norm
-from torchpp._problems.task import Triple
-
 
 class Projection(NamedTuple):
-    """x₀ − point = cut_weight·v + kept_weight·(x₀ − x), with both weights non-negative."""
-
     point: Tensor
-    cut_weight: Tensor
-    kept_weight: Tensor
+    weights: Callable[[], tuple[Tensor, Tensor]]
+    """Works out the a, b ≥ 0 for which x₀ − point = a·normal + b·(x₀ − x)."""
 
 
-def project_anchor(anchor: Tensor, x: Tensor, cut: Triple, rounding: Tensor | float = 0.0) -> Projection:
-    """Project x₀ on H = {z : ⟨z − y, v⟩ ≤ ε} and W = {z : ⟨z − x, x₀ − x⟩ ≤ 0}.
+def project_anchor(
+    anchor: Tensor, x: Tensor, y: Tensor, normal: Tensor, margin: Tensor | None, rounding: float = 0.0
+) -> Projection:
+    """Project x₀ on H = {z : ⟨z − y, normal⟩ ≤ margin} and W = {z : ⟨z − x, x₀ − x⟩ ≤ 0}.
 
-    Only rounding or a false cut makes them miss each other. Then x moves into H by the shortest way. So it
-    does if it is within `rounding` of H: a corner made by rounding can be anywhere, and x never comes back.
+    The normal is λv, which has the units of z whatever the size of F. The margin is λε, or None for 0.
+
+    Only rounding or a false cut makes H and W miss each other. Then x moves into H by the shortest way. So it
+    does if it is within rounding·‖x‖ of H: a corner made by rounding can be anywhere, and x never comes back.
     """
-    limits = torch.finfo(x.dtype)
-    length = norm(cut.v).clamp(min=limits.tiny)
-    normal = cut.v / length
-    depth = dot(x - cut.y, normal) - cut.epsilon / length
-    back = anchor - x
-    back_squared, along = dot(back, back), dot(back, normal)
-    slope = along / back_squared.clamp(min=limits.tiny)
+    limits, back = torch.finfo(x.dtype), anchor - x
+    rows = torch.stack([normal, back, x, x - y], -2)
+    products = torch.bmm(rows, rows.mT)
+    normal_squared, back_squared, x_squared, _ = (
+        products.diagonal(0, -2, -1).clamp_(min=limits.tiny).split(1, -1)
+    )
+    _, along, _, depth = products[:, 0].split(1, -1)
+    depth = (depth if margin is None else depth - margin).relu()
+    slope = along / back_squared
     # Subtracting vectors keeps the angle between nearly parallel normals, which 1 − cos² would lose.
-    across = normal - slope * back
-    across = across - dot(across, back) / back_squared.clamp(min=limits.tiny) * back
-    across_squared = dot(across, across)
+    across = normal.addcmul(slope, back, value=-1)
+    across.addcmul_(_inner(across, back).div_(back_squared), back, value=-1)
+    across_squared = _inner(across, across)
 
-    only_h = depth * along >= back_squared * across_squared
-    no_corner = (across_squared <= (16 * limits.eps) ** 2) | (depth <= rounding)
-    across, to_corner = normal.where(no_corner, across), depth.where(no_corner, depth / across_squared)
-    to_h = depth + along
-    point = torch.where(only_h, anchor - to_h * normal, x - to_corner * across)
-    cut_weight = torch.where(only_h, to_h, to_corner) / length
-    kept_weight = (1 - to_corner * slope).where(~no_corner, 1.0).where(~only_h, 0.0)
+    to_corner, to_h = depth / across_squared, depth / normal_squared
+    only_h = to_corner * slope > 1
+    parallel = across_squared <= (16 * limits.eps) ** 2 * normal_squared
+    no_corner = only_h | parallel | (to_h * depth <= rounding**2 * x_squared)
+    weight = to_h.addcdiv(along * only_h, normal_squared).where(no_corner, to_corner)
+    point = anchor.where(only_h, x).addcmul_(weight, normal.where(no_corner, across), value=-1)
+    return Projection(
+        point, lambda: (weight, (1 - weight * slope).masked_fill_(no_corner, 1).masked_fill_(only_h, 0))
+    )
 
-    moves = depth > 0
-    return Projection(point.where(moves, x), cut_weight.where(moves, 0.0), kept_weight.where(moves, 1.0))
+
+def _inner(a: Tensor, b: Tensor) -> Tensor:
+    """`dot` in one call."""
+    return torch.bmm(a.unsqueeze(-2), b.unsqueeze(-1)).squeeze(-1)

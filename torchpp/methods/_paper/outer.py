@@ -2,13 +2,14 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Generic, NamedTuple, TypeVar
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchpp._batch import choose, norm, widen
 from torchpp._problems.task import Claim, Task, Triple
+from torchpp._problems.zero_sum import ZeroSumTask
 from torchpp.methods._base import Goal, Method, Progress
 from torchpp.methods._paper.halfspaces import project_anchor
 from torchpp.methods._settings import Schedule, freeze_numbers, value_at
@@ -62,6 +63,7 @@ class OuterState(NamedTuple, Generic[Inner]):
     x: Tensor
     previous: Tensor
     witness: Tensor
+    """The cuts' points, weighted as in x₀ − x. Only a zero-sum game has a use for it."""
     trial: Trial
     inner: Inner
     warm: Tensor | None = None
@@ -74,6 +76,8 @@ class Outer(Method[OuterState[Inner]]):
     beta: Schedule = 0.0
 
     selects_nearest = True
+    _exact_triples: ClassVar[bool] = False
+    """Whether ε is always 0, which saves a step the arithmetic on it."""
 
     def __post_init__(self) -> None:
         value_at(self.alpha, 0, "alpha")
@@ -102,31 +106,35 @@ class Outer(Method[OuterState[Inner]]):
 
     def _step(self, task: Task, state: OuterState[Inner]) -> OuterState[Inner]:
         k, x, x0 = state.k, state.x, state.origin
-        w = x + value_at(self.alpha, k, "alpha") * (x - state.previous)
-        w = w + value_at(self.beta, k, "beta") * (w - x0)
+        alpha, beta = value_at(self.alpha, k, "alpha"), value_at(self.beta, k, "beta")
+        w = x.lerp(state.previous, -alpha) if alpha else x
+        w = w.lerp(x0, -beta) if beta else w
         centre, warm = w.to(task.anchor.dtype), state.warm
         if warm is not None and task.start is not None:
             # A cut made anywhere holds every solution, so a warm start supplies the first one.
             centre = task.start.where(warm, centre)
         trial, inner = self._try(task, centre, state)
-        cut = Triple(*map(widen, trial.triple))
+        (y, v, epsilon), step, witness = trial.triple, trial.step_length, state.witness
         if warm is not None:
-            cut = cut._replace(epsilon=cut.epsilon + _margin(task, trial).where(warm, 0.0))
-            warm = warm & ~trial.accepted
-        rounding = 8 * torch.finfo(centre.dtype).eps * torch.linalg.vector_norm(x, dim=-1, keepdim=True)
-        projection = project_anchor(x0, x, cut, rounding)
-        witness = projection.kept_weight * state.witness + projection.cut_weight * cut.y
+            epsilon = epsilon + _margin(task, trial).where(warm, 0.0)
+        margin = None if self._exact_triples and warm is None else step * widen(epsilon)
+        projection = project_anchor(x0, x, y, step * widen(v), margin, 8 * torch.finfo(y.dtype).eps)
+        if isinstance(task, ZeroSumTask):
+            of_cut, of_past = projection.weights()
+            witness = choose(trial.accepted, (of_past * witness).addcmul_(of_cut * step, y), witness)
         return state._replace(
             k=k + 1,
             x=choose(trial.accepted, projection.point, x),
             previous=choose(trial.accepted, x, state.previous),
-            witness=choose(trial.accepted, witness, state.witness),
+            witness=witness,
             trial=trial,
             inner=inner,
-            warm=warm,
+            warm=None if warm is None else warm & ~trial.accepted,
         )
 
     def _review(self, task: Task, state: OuterState[Inner]) -> tuple[OuterState[Inner], Progress]:
+        if state.warm is not None and not state.warm.any():
+            state = state._replace(warm=None)
         status = self._inner_status(task, state.inner)
         bound = norm(state.x - state.origin) if state.from_anchor else None
         claim = Claim(state.trial.triple, bound, state.witness)

@@ -7,7 +7,6 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchpp._batch import dot
 from torchpp._problems.task import Task, Triple
 from torchpp._status import Status
 from torchpp.methods._base import Goal
@@ -16,6 +15,9 @@ from torchpp.methods._settings import freeze_numbers, number
 
 _GROWTH, _CUT = 1.1, 0.7
 """The largest factors on λ after a trial that passes and one that fails. A failure wastes calls of F."""
+_DEEPEST_CUT, _CUT_IF_NOT_FINITE = 0.1, 0.25
+_AIM = 0.9
+"""The share of the allowed error that the next trial should have."""
 _MAX_REJECTIONS = 60
 """In a row. They shorten λ by more than 10⁹, which only a jump in F explains."""
 
@@ -42,35 +44,42 @@ class StepSize(NamedTuple):
         no = torch.zeros_like(step, dtype=torch.bool)
         return cls(step, longest, step, torch.zeros_like(step), ~no, no)
 
-    def test(self, triple: Triple, centre: Tensor, force: Tensor, sigma: float) -> tuple[Trial, Self]:
+    def test(
+        self,
+        triple: Triple,
+        centre: Tensor,
+        force: Tensor,
+        sigma: float,
+        *,
+        exact: bool = True,
+        given: bool = False,
+    ) -> tuple[Trial, Self]:
         """Accept a trial if ‖λv + y − w‖² + 2λε ≤ σ²‖y − w‖², and choose the next λ.
 
         Every λ ≤ σ/L passes, and the relative-error test follows. `force` is F near y: it sizes the rounding.
+        `exact` says that ε is 0, and `given` that the longest step comes from the user's constant.
         """
-        step, eps = self.step, torch.finfo(centre.dtype).eps
-        move, scaled_force = triple.y - centre, step * force
-        miss = step * triple.v + move
-        error = dot(miss, miss) + 2 * step * triple.epsilon
-        size = dot(centre, centre) + dot(scaled_force, scaled_force)
-        radius = sigma * (1 + 64 * eps) * dot(move, move).sqrt()
-        allowed = (radius + 16 * eps * size.sqrt()).square()
-        finite = error < torch.inf
-        accepted = finite & (error <= allowed)
-        # The error grows as λ² where F is affine.
-        factor = (0.9 * (allowed / error).sqrt()).nan_to_num(_GROWTH).clamp(0.1, _GROWTH).where(finite, 0.25)
-        # Near the origin F can carry more rounding than `size` shows, and that is no fault of the constant.
-        too_long = self.too_long | (finite & ~accepted & (error > (radius + 64 * eps).square()))
-        keep = accepted & (step == self.longest) & ~too_long
-        shortest = self.longest * eps**3
-        following = (
-            (step * factor).where(accepted, step * factor.clamp(max=_CUT)).clamp(shortest, self.longest)
-        )
+        step, limits, move = self.step, torch.finfo(centre.dtype), triple.y - centre
+        vectors = torch.stack([move.addcmul(step, triple.v), move, centre, step * force], -2)
+        error, moved, *sizes = torch.linalg.vector_norm(vectors, dim=-1).split(1, -1)
+        if not exact:
+            error = error.square().addcmul_(step, triple.epsilon, value=2).sqrt_()
+        sigma *= 1 + 64 * limits.eps
+        allowed = moved.add(torch.hypot(*sizes), alpha=16 * limits.eps / sigma).clamp_(min=limits.tiny)
+        # The ratio grows as λ where F is affine, so λ·aim/ratio is the length to try next.
+        aim = _AIM * sigma
+        ratio = (error / allowed).nan_to_num_(aim / _CUT_IF_NOT_FINITE, aim / _CUT_IF_NOT_FINITE)
+        accepted, finite = ratio <= sigma, error < torch.inf
+        ratio = ratio.where(accepted, ratio.clamp(min=aim / _CUT)).clamp_(aim / _GROWTH, aim / _DEEPEST_CUT)
+        following = (aim * step).div_(ratio).clamp_(self.longest * limits.eps**3, self.longest)
+        too_long = self.too_long
+        if given:
+            # Near the origin F can carry more rounding than is allowed, which is no fault of the constant.
+            too_long = too_long | (finite & ~accepted & (error > sigma * moved + 64 * limits.eps))
+            following = step.where(accepted & (step == self.longest) & ~too_long, following)
+        rejections = (self.rejections + 1).masked_fill_(accepted, 0)
         step_size = self._replace(
-            step=step.where(keep, following),
-            last=step,
-            rejections=(self.rejections + 1).where(~accepted, 0.0),
-            finite=finite,
-            too_long=too_long,
+            step=following, last=step, rejections=rejections, finite=finite, too_long=too_long
         )
         return Trial(triple, centre, step, accepted), step_size
 
@@ -109,7 +118,9 @@ class ShortSteps(Outer[StepSize]):
 
     def _try(self, task: Task, centre: Tensor, state: OuterState[StepSize]) -> tuple[Trial, StepSize]:
         triple, force = self._triple(task, centre, state.inner.step)
-        return state.inner.test(triple, centre, force, self.sigma)
+        return state.inner.test(
+            triple, centre, force, self.sigma, exact=self._exact_triples, given=self.lipschitz is not None
+        )
 
     def _inner_status(self, task: Task, inner: StepSize) -> InnerStatus:
         return inner.status(self.lipschitz)

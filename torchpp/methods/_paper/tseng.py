@@ -10,11 +10,11 @@ from torchpp.methods._paper.short_steps import ShortSteps
 
 def tseng_triple(task: Task, centre: Tensor, step: Tensor) -> tuple[Triple, Tensor]:
     """One forward-backward-forward trial from `centre`, and F(y)."""
-    shifted = centre - step * task.operator(task.project_to_domain(centre))
+    shifted = centre.addcmul(step, task.operator(task.project_to_domain(centre)), value=-1)
     y = task.resolvent(shifted, step)
     force = task.operator(y)
     # The paper's F(y) − F(w') + (w̃ − y)/λ, arranged so that a step lost to rounding cannot make v zero.
-    return Triple.exact(y, force + (shifted - y) / step), force
+    return Triple.exact(y, force.addcdiv(shifted - y, step)), force
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,6 +29,8 @@ class Tseng(ShortSteps):
         sigma: The relative error, between 0 and 1.
         lipschitz: F's constant L, for steps of σ/L. Without it the steps adapt.
     """
+
+    _exact_triples = True
 
     def _triple(self, task: Task, centre: Tensor, step: Tensor) -> tuple[Triple, Tensor]:
         return tseng_triple(task, centre, step)
