@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchpp._batch import widen
+from torchpp._linalg.ordered import running_sum
 from torchpp.sets._checks import Shape, first_index
 from torchpp.sets._simplex import SimplexRows
 from torchpp.sets._storage import Values
@@ -35,7 +36,7 @@ def _locate_threshold(z: Tensor, cap: Tensor, total: float) -> tuple[Tensor, Ten
     cap = cap.gather(-1, order)
     # θ is at most one cap below the entry at which the caps of the largest entries reach the total. Working
     # relative to that entry keeps the caps from being rounded away beside large entries.
-    filled = cap.cumsum(-1)
+    filled = running_sum(cap)
     pivot = z.gather(-1, (filled < filled[..., -1:].clamp(max=total)).sum(-1, keepdim=True))
     z = z - pivot
     # As θ falls, an entry starts to grow at z and stops at z − cap.
@@ -43,7 +44,7 @@ def _locate_threshold(z: Tensor, cap: Tensor, total: float) -> tuple[Tensor, Ten
     knots, order = knots.sort(dim=-1, descending=True, stable=True)
     slopes = torch.where(order < z.shape[-1], 1, -1).cumsum(-1)[..., :-1]
     at_pivot = z.clamp(min=0).minimum(cap).sum(-1, keepdim=True)
-    sums = at_pivot - (slopes * knots.diff()).cumsum(-1)
+    sums = at_pivot - running_sum(slopes * knots.diff())
     return pivot, knots.gather(-1, (sums < sums[..., -1:].clamp(max=total)).sum(-1, keepdim=True))
 
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchpp._linalg.ordered import running_sum
 from torchpp.sets._base import ConvexSet, Reduction
 from torchpp.sets._checks import Shape, as_size
 from torchpp.sets._storage import Values
@@ -15,7 +16,7 @@ def project_on_simplex(z: Tensor, radius: Tensor | float = 1.0) -> Tensor:
     """The nearest point of {x ≥ 0, Σx = radius} along the last dimension; a tensor radius is `(..., 1)`."""
     # The shift keeps the radius from being rounded away beside large entries.
     z = z - z.detach().amax(-1, keepdim=True)
-    sums = z.detach().sort(-1, descending=True).values.cumsum(-1)
+    sums = running_sum(z.detach().sort(-1, descending=True).values)
     counts = torch.arange(1, z.shape[-1] + 1, dtype=z.dtype, device=z.device)
     x = z - ((sums - radius) / counts).detach().amax(-1, keepdim=True)
     # Projecting again on the support repairs the sum's rounding, and gives the Jacobian of one face even

@@ -1,14 +1,13 @@
 """What the outer loop does for tables and trees alike. Vectors are `(batch, runs, length)`."""
 
 import warnings
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchpp._batch import choose, dot, norm, widen
-from torchpp._problems.task import Claim, Task
+from torchpp._batch import choose, dot, length, widen
+from torchpp._problems.task import Claim
 from torchpp._status import Status
 from torchpp.methods._base import Goal, Progress
 from torchpp.methods._paper.relative_error import passes_relative_test
@@ -27,18 +26,16 @@ class Epoch(NamedTuple):
     length: Tensor
     first_residual: Tensor
     last_residual: Tensor
+    weights: Tensor | None = None
+    """Halpern's weights on the origin for the rest of this period, worked out at its first step."""
 
-
-def halpern_step(
-    task: Task, state: Any, advance: Any, gain: Tensor, reply: Callable[[Tensor], Tensor]
-) -> Any:
-    """`gain` is the gradient of x's payoff, and `reply` gives that of y's at the reflected x."""
-    weight = (state.epoch.length + 2).reciprocal_()
-    task.calls.count += weight.shape[-2]
-    x, reflected = advance(state.x, gain, weight)
-    y, _ = advance(state.y, reply(reflected), weight)
-    epoch = state.epoch._replace(length=state.epoch.length + 1)
-    return state._replace(x=x, y=y, epoch=epoch, steps=state.steps + 1)
+    def next(self) -> tuple[Tensor, "Epoch"]:
+        """The weight for one more step, and the epoch after it."""
+        steps, weights = self.length, self.weights
+        if weights is None:
+            counts = torch.arange(2, PERIOD + 2, dtype=steps.dtype, device=steps.device)
+            weights = (steps + counts).reciprocal_()
+        return weights[..., :1], self._replace(length=steps + 1, weights=weights[..., 1:])
 
 
 def end_period(state: Any, restarted: Any, moves: list[Tensor], coupling: Tensor, force: Tensor) -> Any:
@@ -46,21 +43,28 @@ def end_period(state: Any, restarted: Any, moves: list[Tensor], coupling: Tensor
 
     `moves` are the players' parts of T(z) − z, and `coupling` is their product through the matrix.
     """
+    by_x, by_y = (move.square() for move in moves)
 
     def residual(x: Any, y: Any) -> Tensor:
-        squares = dot(moves[0], moves[0] / x.step) + dot(moves[1], moves[1] / y.step)
-        return (squares + 2 * coupling).clamp(min=0).sqrt()
+        squares = (by_x / x.step).sum(-1, keepdim=True) + (by_y / y.step).sum(-1, keepdim=True)
+        return squares.add_(coupling, alpha=2).relu_().sqrt_()
 
-    now, (_, first, last) = residual(state.x, state.y), state.epoch
+    now, (steps, first, last, _) = residual(state.x, state.y), state.epoch
     due = force | (now <= _SUFFICIENT_DECAY * first) | ((now <= _NECESSARY_DECAY * first) & (now > last))
-    x, y = (choose(due, new, old) for new, old in zip(restarted, (state.x, state.y), strict=True))
+    x, y = (_restart(due, new, old) for new, old in zip(restarted, (state.x, state.y), strict=True))
     fresh = Epoch(torch.zeros_like(now), residual(*restarted), torch.full_like(now, torch.inf))
-    return state._replace(x=x, y=y, epoch=choose(due, fresh, state.epoch._replace(last_residual=now)))
+    return state._replace(x=x, y=y, epoch=choose(due, fresh, Epoch(steps, first, now)))
+
+
+def _restart(due: Tensor, new: Any, old: Any) -> Any:
+    return type(old)(
+        *(kept if given is kept else given.where(due, kept) for given, kept in zip(new, old, strict=True))
+    )
 
 
 def count_stalls(stalls: Tensor, moves: list[Tensor], size: Tensor, relaxed: Tensor) -> Tensor:
-    lost = norm(torch.cat(moves, -1).flatten(1)) <= 4 * torch.finfo(size.dtype).eps * size
-    return (stalls + 1).where(lost & ~relaxed, 0.0)
+    lost = length(torch.cat(moves, -1).flatten(1)) <= 4 * torch.finfo(size.dtype).eps * size
+    return (stalls + 1).mul_(lost & ~relaxed)
 
 
 def allowed_gap(goal: Goal, scale: Tensor, eps: float) -> Tensor:

@@ -6,12 +6,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpp._batch import dot
+from torchpp._batch import norm
+from torchpp._linalg.ordered import running_sum
 from torchpp._problems.matrix.task import MatrixTask
 
 _POWER_STEPS = 12
 _MOST_IMBALANCE = 1e4
 """How far either player's step may be from the geometric mean of the two."""
+_MOST_SORTED = 1500
+"""With more entries than this, a CPU takes longer to sort them than to make Newton's sweeps."""
 
 
 class MatrixPlayer(NamedTuple):
@@ -26,74 +29,103 @@ class MatrixPlayer(NamedTuple):
     anchor: Tensor
     threshold: Tensor
     """What the last projection on the simplex subtracted."""
+    anchor_share: Tensor | None = None
+    """How far ρ moves a step's end towards the anchor. It is worked out again in each period."""
+
+    def anchored(self) -> "MatrixPlayer":
+        weight = self.step * self.rho
+        return self._replace(anchor_share=weight / (weight + 1))
 
 
-Advance = Callable[[MatrixPlayer, Tensor, Tensor, int, bool], tuple[MatrixPlayer, Tensor]]
+Advance = Callable[[MatrixPlayer, Tensor, Tensor, int, int], tuple[MatrixPlayer, Tensor]]
 
 
 def advance(
-    player: MatrixPlayer, gain: Tensor, weight: Tensor, sweeps: int, anchored: bool
+    player: MatrixPlayer,
+    payoffs: Tensor,
+    weight: Tensor,
+    sign: int,
+    sweeps: int,
+    shares: Tensor | None = None,
 ) -> tuple[MatrixPlayer, Tensor]:
-    """One player's half of a step. Also returns the reflected point, which the other player answers."""
-    if anchored:
-        target = player.iterate.addcmul(gain.addcmul(player.rho, player.anchor), player.step)
-        target /= player.step * player.rho + 1
+    """Half a step, for the player who gains sign·payoffs. Also returns the reflected point, for the other."""
+    target = player.iterate.addcmul(payoffs, player.step, value=sign)
+    if player.anchor_share is not None:
+        target.lerp_(player.anchor, player.anchor_share)
+    if shares is None:
+        threshold = _threshold_by_newton(target, player.threshold, sweeps)
     else:
-        target = player.iterate.addcmul(gain, player.step)
-    # Newton's method on the threshold needs no sort, and from the last one is exact in a sweep or two.
-    threshold = player.threshold.minimum(target.amax(-1, keepdim=True) - 1 / target.shape[-1])
-    for _ in range(sweeps):
-        point = (target - threshold).relu_()
-        total = point.sum(-1, keepdim=True)
-        threshold = threshold.addcdiv(total - 1, point.sign_().sum(-1, keepdim=True).clamp_(min=1))
+        threshold = _threshold_by_sorting(target, shares)
     point = target.sub_(threshold).relu_()
     reflected = player.iterate.lerp(point, 2.0)
     iterate = reflected.lerp(player.origin, weight)
     return player._replace(iterate=iterate, point=point, threshold=threshold), reflected
 
 
+def shares_for_sorting(longer: Tensor) -> Tensor | None:
+    """The rows 1/k and −1/k for k = 1, 2, …, if sorting pays. It takes 4 calls, and two sweeps take 17."""
+    if longer.is_cpu and longer.numel() > _MOST_SORTED:
+        return None
+    shares = torch.arange(1, longer.shape[-1] + 1, dtype=longer.dtype, device=longer.device).reciprocal_()
+    return torch.stack([shares, -shares])
+
+
+def _threshold_by_sorting(target: Tensor, shares: Tensor) -> Tensor:
+    """The greatest (sum of the k largest entries − 1)/k."""
+    share, negated = shares[:, : target.shape[-1]].unbind()
+    return negated.addcmul(running_sum(target.sort(-1, descending=True).values), share).amax(-1, keepdim=True)
+
+
+def _threshold_by_newton(target: Tensor, last: Tensor, sweeps: int) -> Tensor:
+    """From the last threshold, it is exact in a sweep or two."""
+    threshold = last.minimum(target.amax(-1, keepdim=True) - 1 / target.shape[-1])
+    for _ in range(sweeps):
+        point = (target - threshold).relu_()
+        total = point.sum(-1, keepdim=True)
+        threshold = threshold.addcdiv(total - 1, point.sign_().sum(-1, keepdim=True).clamp_(min=1))
+    return threshold
+
+
 def estimate_norm(game: MatrixTask) -> Tensor:
     """‖A‖ without the dominated actions and without row and column means, which the simplices ignore."""
-    rows, columns = (~mask.unsqueeze(-2) for mask in game.split(game.table.extent.dominated))
+    dtype, dominated = game.anchor.dtype, game.table.extent.dominated.unsqueeze(-2)
+    even = game.uniform(~game.table.extent.dominated).to(dtype).unsqueeze(-2)
+    rows, columns = zip(game.split(dominated), game.split(even), strict=True)
 
-    def normalise(z: Tensor, allowed: Tensor) -> tuple[Tensor, Tensor]:
-        z = z.where(allowed, 0.0)
-        z = (z - z.sum(-1, keepdim=True) / allowed.sum(-1, keepdim=True)).where(allowed, 0.0)
-        largest = z.abs().amax(-1, keepdim=True).clamp(min=torch.finfo(z.dtype).tiny)
-        size = torch.linalg.vector_norm(z / largest, dim=-1, keepdim=True).clamp(min=1) * largest
-        return z / size, size
+    def centre(z: Tensor, dominated: Tensor, even: Tensor) -> Tensor:
+        z = z.masked_fill(dominated, 0)
+        return z.addcmul_(z.sum(-1, keepdim=True), even, value=-1)
+
+    def shrink(z: Tensor) -> Tensor:
+        return z / z.abs().amax(-1, keepdim=True).clamp_(min=torch.finfo(dtype).tiny)
 
     # A fixed direction with no pattern, which leaves the random generators alone.
-    counts = torch.arange(1, columns.shape[-1] + 1, dtype=game.anchor.dtype, device=columns.device)
-    y, size = normalise(counts.square().cos(), columns)
+    counts = torch.arange(1, game.table.shape[1] + 1, dtype=dtype, device=even.device)
+    y = centre(counts.square().cos(), *columns)
     for _ in range(_POWER_STEPS):
         game.calls.count += 1
-        y, size = normalise(game.table.column_payoffs(normalise(game.table.row_payoffs(y), rows)[0]), columns)
-    unit = game.table.extent.unit.unsqueeze(-1).to(size.dtype)
+        x = shrink(centre(game.table.row_payoffs(shrink(y)), *rows))
+        y = centre(game.table.column_payoffs(x), *columns)
+    unit = game.table.extent.unit.unsqueeze(-1).to(dtype)
     # The power method approaches the norm from below.
-    return (1.03 * size).maximum(1e-2 * unit.where(unit > 0, 1.0))
+    return (1.03 * norm(y) / norm(x).clamp(min=1)).maximum(1e-2 * unit.where(unit > 0, 1.0))
 
 
 def restarted(
     x: MatrixPlayer, y: MatrixPlayer, moves: list[Tensor], coupling: Tensor
 ) -> tuple[list[MatrixPlayer], Tensor]:
     """The players as a restart would leave them, and where their present steps are unstable."""
-    squares, step = [dot(move, move) for move in moves], x.step.sqrt() * y.step.sqrt()
+    lengths = [torch.linalg.vector_norm(move, dim=-1, keepdim=True) for move in moves]
+    step, noise = x.step.sqrt() * y.step.sqrt(), 1e3 * torch.finfo(x.step.dtype).eps
     # A quotient above 1/step proves the estimate of the norm too small.
-    quotient = (coupling.abs() / (squares[0].sqrt() * squares[1].sqrt())).nan_to_num(0.0, 0.0)
-    noise = (1e3 * torch.finfo(step.dtype).eps) ** 2
-    unstable = (quotient * step > 0.995) & (squares[0] > noise) & (squares[1] > noise)
+    quotient = (coupling.abs() / (lengths[0] * lengths[1])).nan_to_num(0.0, 0.0)
+    unstable = (quotient * step > 0.995) & (torch.minimum(*lengths) > noise)
 
     # The player who travelled further gets the longer step.
     travel = [torch.linalg.vector_norm(each.point - each.origin, dim=-1, keepdim=True) for each in (x, y)]
-    measurable = (travel[0].square() > noise) & (travel[1].square() > noise)
     ratio = x.step / step
-    ratio = (
-        (ratio * travel[0] / travel[1])
-        .sqrt()
-        .clamp(1 / _MOST_IMBALANCE, _MOST_IMBALANCE)
-        .where(measurable, ratio)
-    )
+    balanced = (ratio * travel[0] / travel[1]).sqrt().clamp(1 / _MOST_IMBALANCE, _MOST_IMBALANCE)
+    ratio = balanced.where(torch.minimum(*travel) > noise, ratio)
     step = torch.where(unstable, (0.9 / quotient).maximum(0.5 * step), step)
     return [
         each._replace(

@@ -1,19 +1,27 @@
 """The first-order method for large, sparse and matrix-free games."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchpp._batch import dot, norm, widen
+from torchpp._batch import dot, length, norm, widen
 from torchpp._problems.matrix.scale import gap_scale
 from torchpp._problems.matrix.task import MatrixTask
 from torchpp._problems.task import Claim, Kind, Task
 from torchpp.methods._base import Goal, Method, Progress
 from torchpp.methods._pdhg import loop
 from torchpp.methods._pdhg.loop import MOST_STALLS, PERIOD, Epoch
-from torchpp.methods._pdhg.matrix_step import Advance, MatrixPlayer, advance, estimate_norm, restarted
+from torchpp.methods._pdhg.matrix_step import (
+    Advance,
+    MatrixPlayer,
+    advance,
+    estimate_norm,
+    restarted,
+    shares_for_sorting,
+)
 from torchpp.methods._pdhg.tree import TreePrimalDual
 
 _LONGEST_EPOCH = 0.36
@@ -86,24 +94,26 @@ class PrimalDual(Method[PrimalDualState]):
 
         x, none = player(0), torch.zeros_like(start[:, :1])
         epoch = Epoch(torch.zeros_like(step), torch.zeros_like(step), torch.zeros_like(step))
-        chosen: Advance = advance
+        y = player(1)
         if self.compile:
-            chosen = loop.compile_or_warn(advance, x, x.point.clone(), step.clone(), 2, goal.nearest)
-        return PrimalDualState(goal, x, player(1), epoch, start, start, none > 0, none, chosen)
+            example = x.anchored() if goal.nearest else x
+            chosen = loop.compile_or_warn(advance, example, x.point.clone(), step.clone(), 1, 2)
+        else:
+            chosen = partial(advance, shares=shares_for_sorting(max(x.point, y.point, key=Tensor.numel)))
+        return PrimalDualState(goal, x, y, epoch, start, start, none > 0, none, chosen)
 
     def _step(self, game: MatrixTask, state: PrimalDualState) -> PrimalDualState:
-        steps = state.steps + 1
+        steps, x, y = state.steps + 1, state.x, state.y
+        if state.goal.nearest and x.anchor_share is None:
+            x, y = x.anchored(), y.anchored()
         # Thresholds jump at first and after a restart, and a point that may be certified must be exact.
         sweeps = 10 if steps < 8 or steps % PERIOD < 2 else 2
-        move = state.advance if sweeps == 2 else advance
-        gain = game.table.row_payoffs(state.y.iterate)
-        new = loop.halpern_step(
-            game,
-            state._replace(previous=point_of(state)),
-            lambda player, gain, weight: move(player, gain, weight, sweeps, state.goal.nearest),
-            gain,
-            lambda x: game.table.column_payoffs(x).neg_(),
-        )
+        move = advance if self.compile and sweeps > 2 else state.advance
+        gain, (weight, epoch) = game.table.row_payoffs(y.iterate), state.epoch.next()
+        game.calls.count += gain.shape[-2]
+        x, reflected = move(x, gain, weight, 1, sweeps)
+        y, _ = move(y, game.table.column_payoffs(reflected), weight, -1, sweeps)
+        new = state._replace(x=x, y=y, epoch=epoch, previous=point_of(state), steps=steps)
         return new if steps % PERIOD else _close_period(game, state, new, gain)
 
     def _quiet(self, game: MatrixTask, state: PrimalDualState, watched: bool) -> bool:
@@ -136,8 +146,9 @@ def _opponents(state: PrimalDualState) -> Tensor:
 def _close_period(
     game: MatrixTask, old: PrimalDualState, new: PrimalDualState, gain: Tensor
 ) -> PrimalDualState:
-    x, y, point = new.x, new.y, point_of(new)
-    eps = torch.finfo(point.dtype).eps
+    x, y = (each._replace(anchor_share=None) for each in (new.x, new.y))
+    point = point_of(new)
+    eps, size = torch.finfo(point.dtype).eps, torch.linalg.vector_norm(point, dim=-1, keepdim=True)
     game.calls.count += x.point.shape[-2]
     rows, columns = game.table.row_payoffs(y.point), game.table.column_payoffs(x.point)
     losses = torch.cat([-rows[:, -1], columns[:, 0]], -1)
@@ -151,8 +162,8 @@ def _close_period(
         relax, factor = loop.relaxation(gap, allowed, rho, excess)
         x, y = (each._replace(rho=each.rho * factor.unsqueeze(-1)) for each in (x, y))
         # The driver's test of nearness has half the digits. Asking for more costs little, and pins the point.
-        distance, tol = norm(point - game.anchor), new.goal.tol.clamp(min=100 * eps)
-        slack = (0.2 * tol.sqrt() * distance).minimum(10 * tol) * norm(point).clamp(min=1)
+        distance, tol = length(point - game.anchor), new.goal.tol.clamp(min=100 * eps)
+        slack = (0.2 * tol.sqrt() * distance).minimum(10 * tol) * size.clamp(min=1)
         near_goal = near_goal & (excess <= slack + 100 * eps * distance.square())
 
     moves = [x.point - old.x.iterate, y.point - old.y.iterate]
@@ -160,8 +171,11 @@ def _close_period(
     players, unstable = restarted(x, y, moves, coupling)
     force = (new.epoch.length >= _LONGEST_EPOCH * new.steps) | unstable | relax.unsqueeze(-1)
     new = loop.end_period(new._replace(x=x, y=y), players, moves, coupling, force)
-    # ρ was set from the norm. If that has proved larger, so small a ρ would take long to act.
-    growth = (x.step.sqrt() * y.step.sqrt() / (new.x.step.sqrt() * new.y.step.sqrt())).amax(-2, keepdim=True)
-    x, y = (each._replace(rho=each.rho * growth.where(growth > 1.001, 1.0)) for each in (new.x, new.y))
-    stalls = loop.count_stalls(new.stalls, moves, norm(point), relax)
-    return new._replace(x=x, y=y, losses=losses, near_goal=near_goal, stalls=stalls)
+    if new.goal.nearest:
+        # ρ was set from the norm. If that has proved larger, so small a ρ would take long to act.
+        growth = (x.step / new.x.step * (y.step / new.y.step)).amax(-2, keepdim=True).sqrt_()
+        growth = torch.threshold_(growth, 1.001, 1.0)
+        x, y = (each._replace(rho=each.rho * growth) for each in (new.x, new.y))
+        new = new._replace(x=x, y=y)
+    stalls = loop.count_stalls(new.stalls, moves, size, relax)
+    return new._replace(losses=losses, near_goal=near_goal, stalls=stalls)

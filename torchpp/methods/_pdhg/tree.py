@@ -74,12 +74,15 @@ class TreePrimalDual(Method[TreeState]):
 
     def _step(self, task: TreeTask, state: TreeState) -> TreeState:
         saddle, gain = state.saddle, state.saddle.x.gain(state.y.iterate)
-        new = state._replace(previous=_Points(state.x.point, state.y.point))
-        new = loop.halpern_step(task, new, state.advance, gain, saddle.y.gain)
+        weight, epoch = state.epoch.next()
+        task.calls.count += gain.shape[-2]
+        x, reflected = state.advance(state.x, gain, weight)
+        y, _ = state.advance(state.y, saddle.y.gain(reflected), weight)
+        previous = _Points(state.x.point, state.y.point)
+        new = state._replace(x=x, y=y, epoch=epoch, previous=previous, steps=state.steps + 1)
         if new.steps % loop.PERIOD:
             return new
         task.calls.count += gain.shape[-2]
-        x, y = new.x, new.y
         moves = [x.point - state.x.iterate, y.point - state.y.iterate]
         coupling = dot(moves[0], saddle.x.gain(y.point) - gain)
         force = new.relaxed.unsqueeze(-1) | (new.epoch.length >= _LONGEST_EPOCH * new.steps)

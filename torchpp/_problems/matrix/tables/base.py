@@ -102,4 +102,4 @@ class Table(ABC):
     def _centre(self, product: Tensor, vectors: Tensor) -> Tensor:
         """Turn a product with the payoffs as given into one with A."""
         offset = self.extent.offset.to(product.dtype).reshape(-1, *[1] * (product.ndim - 1))
-        return product - offset * vectors.sum(-1, keepdim=True)
+        return product.addcmul(offset, vectors.sum(-1, keepdim=True), value=-1)

@@ -178,7 +178,8 @@ class BorrowedTable(DenseTable):
 
     def _fast_product(self, vectors: Tensor, transpose: bool) -> Tensor:
         matrix = self.given if self.centred is None else self.centred
-        product = self.sign * multiply(vectors, matrix.mT if transpose else matrix)
+        product = multiply(vectors, matrix.mT if transpose else matrix)
+        product = product if self.sign > 0 else product.neg_()
         return self._centre(product, vectors) if self.centred is None else product
 
     def row_payoffs(self, y: Tensor) -> Tensor:

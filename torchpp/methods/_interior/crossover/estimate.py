@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, baddbmm
 
 from torchpp._batch import widen
+from torchpp._linalg.ordered import kth_smallest
 from torchpp._linalg.schur import Cholesky, lower_product
 from torchpp._problems.matrix.task import MatrixTask
 from torchpp.methods._interior.crossover.packing import Packing
@@ -40,7 +41,7 @@ def begin(game: MatrixTask, packing: Packing, z: Tensor, losses: Tensor) -> Floa
     # About this many actions are played in a random game.
     played = max(1, n * m // (n + m))
     parts = game.split(losses / packing.size)
-    excess = torch.cat([part - part.kthvalue(played, -1, True).values for part in parts], -1)
+    excess = torch.cat([part - kth_smallest(part, played) for part in parts], -1)
     # A smooth positive part, whose rounded corner is about as wide as the losses differ.
     width = excess.abs().sum(-1, True).mul_(2 / (n + m)).clamp_min_(0.05)
     slack = excess.hypot(width).add_(excess).mul_(0.5)
