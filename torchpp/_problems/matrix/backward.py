@@ -1,85 +1,15 @@
-"""Gradients of the equilibria of matrix games."""
+"""Gradients of the Nash equilibria of matrix games."""
 
-from collections.abc import Callable
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torchpp._batch import dot, norm, widen
-from torchpp._problems.backward import Equation, warn_of_unused_anchor, warn_where
+from torchpp._batch import norm
+from torchpp._problems.backward import warn_of_unused_anchor
 from torchpp._problems.matrix.face import Face
-from torchpp._problems.matrix.logit_system import LogitSystem, with_entries
-from torchpp._problems.matrix.smooth import SmoothTask
 from torchpp._problems.matrix.task import MatrixTask
 from torchpp._problems.zero_sum_backward import Parts, Payoffs, Term, ZeroSumPullback
-
-
-class SmoothPullback(ZeroSumPullback):
-    first_order_only = "A game with sparse payoffs", "For the others make them dense."
-
-    def __init__(
-        self,
-        task: SmoothTask,
-        z: Tensor,
-        payoffs: Payoffs | None,
-        anchor: Tensor | None,
-        t: Tensor,
-        operator: Callable[[Tensor], Tensor] | None,
-    ) -> None:
-        """`operator` is F with the graph of the payoffs, if autograd can differentiate it twice."""
-        super().__init__(z / task.totals(z), task.table.shape[0], task.sign, payoffs, anchor)
-        self._task, self._operator, self.inputs = task, operator, [*self.inputs, t]
-
-    def equation_at(self, point: Tensor) -> Equation | None:
-        if self._operator is None:
-            return None
-        z, rows = self._z, self._rows
-        change = widen(point - point.detach())
-        force = widen(self._operator(z + change))
-        # log z, written so that no derivative has the square of a tiny probability in it.
-        logits = z.log().where(z > 0, 0.0) + (change / z.where(z > 0, torch.inf)).log1p()
-        value = self._sign * dot((z + change)[:, rows:], force[:, rows:])
-        return _LogitEquation(self, (force + self.inputs[-1] * logits, value))
-
-    def _through_point(self, point: Tensor, value: Tensor) -> Parts:
-        z = self._z
-        weights = self.transposed_move(point, value)
-        return Parts(weights, torch.zeros_like(z), temperature=dot(weights, z.log().where(z > 0, 0.0)))
-
-    def transposed_move(self, point: Tensor, value: Tensor | None = None) -> Tensor:
-        # Changing the sign of one player's part transposes the system.
-        flip = torch.ones_like(self._z[:1])
-        flip[:, : self._rows] = -1
-        right = flip * point
-        return flip * self.move(
-            right if value is None else right + self._sign * value * self._task.losses(self._z)
-        )
-
-    def move(self, residual: Tensor) -> Tensor:
-        game, z = with_entries(self._task), self._z
-        right, system = game.level(z, residual), LogitSystem(game, z, self._task.temperature)
-        du = system.solve(right, 1e-10)
-        du = du + system.solve(system.residual(right, du), 1e-2)
-        # The residual is seen through the system again, for rounding alone makes it large at a small t.
-        error = system.solve(system.residual(right, du), 1e-1)
-        failed = ~(norm(z * error) <= 1e-5 * norm(z * du)) & right.isfinite().all(-1, keepdim=True)
-        warn_where(failed, "its linear system could not be solved. Raise the temperature")
-        self._report_residual(lambda: z * system.residual(right, du), z * right)
-        return -z * du
-
-
-class _LogitEquation(Equation):
-    """F(z) + t·log z is constant over each player's actions."""
-
-    def __init__(self, pullback: SmoothPullback, recorded: tuple[Tensor, Tensor]) -> None:
-        self._pullback, self.recorded = pullback, recorded
-
-    def move(self, residual: Tensor) -> Tensor:
-        return self._pullback.move(residual)
-
-    def transposed_move(self, vector: Tensor) -> Tensor:
-        return self._pullback.transposed_move(widen(vector))
 
 
 class NashPullback(ZeroSumPullback):
