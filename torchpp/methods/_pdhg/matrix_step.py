@@ -13,7 +13,7 @@ from torchpp._problems.matrix.task import MatrixTask
 _POWER_STEPS = 12
 _MOST_IMBALANCE = 1e4
 """How far either player's step may be from the geometric mean of the two."""
-_MOST_SORTED = 1500
+_MOST_SORTED = 600
 """With more entries than this, a CPU takes longer to sort them than to make Newton's sweeps."""
 
 

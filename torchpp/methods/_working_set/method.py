@@ -74,6 +74,8 @@ class WorkingSet(Method[WorkingSetState]):
         if isinstance(stage, PrimalDualState):
             if _support_is_estimated(game, goal, stage):
                 return WorkingSetState(goal, _open_round(game, goal, widen(point_of(stage)), None))
+        elif isinstance(stage.path, Crossover) and not stage.path.finished:
+            return state
         elif not stage.subgame.is_whole(game) and stage.done.all():
             return WorkingSetState(goal, _open_round(game, goal, stage.answer, stage))
         elif isinstance(stage.path, Crossover):
@@ -93,7 +95,8 @@ class WorkingSet(Method[WorkingSetState]):
     def _quiet(self, game: MatrixTask, state: WorkingSetState, watched: bool) -> bool:
         stage = state.stage
         if isinstance(stage, PrimalDualState):
-            return _PDHG._quiet(game, stage, watched)
+            # This stage cannot end a search for the nearest equilibrium.
+            return (state.goal.nearest and not watched) or _PDHG._quiet(game, stage, watched)
         smaller = stage.subgame.task(game)
         return stage.steps < _INTERIOR._max_steps and _INTERIOR._quiet(smaller, stage.path, watched)
 

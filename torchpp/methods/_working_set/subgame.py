@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchpp._batch import dot
+from torchpp._batch import dot, widen
 from torchpp._problems.matrix.tables.base import Extent
 from torchpp._problems.matrix.tables.dense import CopiedTable, DenseTable
 from torchpp._problems.matrix.task import MatrixTask
@@ -55,12 +55,19 @@ def _work(shape: tuple[int, int]) -> int:
     return math.prod(shape) * min(shape)
 
 
-def _count(game: MatrixTask, wanted: Tensor, margin: float) -> tuple[int, int]:
+def _count(game: MatrixTask, wanted: Tensor, margin: Tensor | float) -> tuple[int, int]:
     """The most that any element wants, and some to spare."""
+    most = widen(torch.stack([part.sum(-1) for part in game.split(wanted)]).amax(-1))
     rows, columns = (
-        min(part.shape[-1], int(margin * part.sum(-1).amax()) + 16) for part in game.split(wanted)
+        min(size, int(n) + 16) for size, n in zip(game.table.shape, (margin * most).tolist(), strict=True)
     )
     return rows, columns
+
+
+def _median(values: Tensor, ignored: Tensor) -> Tensor:
+    """Infinite if all are ignored. CUDA forbids `nanmedian` under `use_deterministic_algorithms`."""
+    middle = ((~ignored).sum(-1, keepdim=True) - 1).clamp_(min=0) // 2
+    return values.masked_fill(ignored, torch.inf).sort(-1).values.gather(-1, middle)
 
 
 def _lowest(game: MatrixTask, rank: Tensor, counts: tuple[int, int]) -> Tensor:
@@ -93,10 +100,10 @@ def around(game: MatrixTask, z: Tensor, last: Subgame | None) -> Subgame:
         wanted = wanted.scatter(-1, last.actions, True)
     # A rougher point needs a wider margin.
     error = game.triple_at(z, losses).v.abs() * game.uniform(wanted)
-    errors = [part.sum(-1) for part in game.split(error)]
-    slacks = [part.nanmedian(-1).values for part in game.split(excess.masked_fill(wanted, torch.nan))]
-    roughness = max((e / s).nan_to_num(0.0).amax().item() for e, s in zip(errors, slacks, strict=True))
-    counts = _count(game, wanted, 1 + min(max(3 * math.sqrt(roughness), _LEAST_MARGIN), 2))
+    errors = torch.cat([part.sum(-1, keepdim=True) for part in game.split(error)])
+    slacks = torch.cat(list(map(_median, game.split(excess), game.split(wanted))))
+    roughness = (errors / slacks).nan_to_num(0.0).amax()
+    counts = _count(game, wanted, 1 + (3 * roughness.sqrt()).clamp(_LEAST_MARGIN, 2))
     if _saves_little(game, counts):
         return whole(game)
     return Subgame.of(game, _lowest(game, excess.masked_fill(wanted, -torch.inf), counts), counts)

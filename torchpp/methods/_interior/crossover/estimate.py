@@ -32,7 +32,17 @@ class Float32Path(NamedTuple):
 
 def _enough(payoffs: Tensor) -> float:
     """The gap from which pivots are cheaper than more steps."""
-    return 0.4 / max(payoffs.shape[-2], 200)
+    return 0.03 / payoffs.shape[-2] if is_large(payoffs) else _rough(payoffs) / 4
+
+
+def _rough(payoffs: Tensor) -> float:
+    """The gap from which pivots may succeed."""
+    return 1.6 / max(payoffs.shape[-2], 200)
+
+
+def is_large(payoffs: Tensor) -> bool:
+    """Then a pivot, which waits on memory, costs a good share of a step."""
+    return payoffs.shape[-2] > 330
 
 
 def begin(game: MatrixTask, packing: Packing, z: Tensor, losses: Tensor) -> Float32Path:
@@ -94,7 +104,7 @@ def step(path: Float32Path) -> Float32Path:
 
 
 def identifies_support(path: Float32Path) -> Tensor:
-    return path.gap.squeeze(-1) <= 4 * _enough(path.payoffs)
+    return path.gap.squeeze(-1) <= _rough(path.payoffs)
 
 
 def in_game_order(game: MatrixTask, rows: Tensor) -> tuple[Tensor, ...]:

@@ -16,6 +16,8 @@ from torchpp.methods._interior.matrix_path import open_path
 
 _MOST_STEPS = 12
 """In float32. About five identify the support; a game that needs many more has run out of digits."""
+_USUAL_STEPS = 8
+"""On a large game."""
 
 
 class Crossover(NamedTuple):
@@ -60,7 +62,12 @@ def step(game: MatrixTask, state: Crossover) -> Crossover:
 
 
 def ready_for_crossover(state: Crossover) -> bool:
-    return state.path is None or state.steps >= _MOST_STEPS or not state.path.going.any()
+    path = state.path
+    if path is None or state.steps >= _MOST_STEPS:
+        return True
+    # A step changes nothing once it is not needed, so a device is not asked before the answer may be yes.
+    early = state.steps < _USUAL_STEPS and estimate.is_large(path.payoffs) and not path.going.is_cpu
+    return not (early or path.going.any())
 
 
 def review(game: MatrixTask, state: Crossover) -> tuple[Crossover, Candidate, Tensor]:

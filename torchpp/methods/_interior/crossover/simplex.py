@@ -9,8 +9,8 @@ from torchpp._batch import widest_dtype
 from torchpp._problems.matrix.task import MatrixTask
 from torchpp.methods._interior.crossover.packing import Packing
 
-_PIVOTS_BETWEEN_SYNCS = 2
-"""A test for optimality is a host sync, but each pivot after the last useful one is a wasted pass."""
+_PIVOTS_BETWEEN_TESTS, _PIVOTS_BETWEEN_SYNCS = 2, 4
+"""Each pivot after the last useful one is a wasted pass, but off the CPU a test for optimality is a sync."""
 
 
 class Tableau(NamedTuple):
@@ -100,7 +100,8 @@ def _optimise(entries: Tensor, labels: Tensor, shape: tuple[int, int], limit: in
     Returns whether any element got there within about `limit` pivots.
     """
     pivots = _Pivots(entries, labels, shape, dual)
-    for made in range(0, limit, _PIVOTS_BETWEEN_SYNCS):
+    block = _PIVOTS_BETWEEN_TESTS if entries.is_cpu else _PIVOTS_BETWEEN_SYNCS
+    for made in range(0, limit, block):
         unfinished = pivots.unfinished().nonzero().squeeze(-1)
         if len(unfinished) < 0.7 * len(entries):
             if len(unfinished):
@@ -109,7 +110,7 @@ def _optimise(entries: Tensor, labels: Tensor, shape: tuple[int, int], limit: in
                 entries.index_put_((unfinished,), rest[0])
                 labels.index_put_((unfinished,), rest[1])
             return True
-        for _ in range(_PIVOTS_BETWEEN_SYNCS):
+        for _ in range(block):
             pivots.make()
     return not pivots.unfinished().all()
 
