@@ -4,8 +4,11 @@ import os
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, cast
 
+import torch
+
+from torchpp._driver.direct import DirectRun, direct_solution, take_direct_step
 from torchpp._driver.records import Report, Solution
 from torchpp._driver.run import Run
 from torchpp._driver.stopping import Stopping
@@ -69,7 +72,14 @@ def solve(
     stopping = Stopping(select=select, tol=tol, atol=atol, max_steps=max_steps, max_seconds=max_seconds)
 
     def finish(problem: Problem, anchor: object, start: object, order: int) -> Solution:
-        begin = partial(Run, problem, anchor, method=method, stopping=stopping)
+        direct = take_direct_step(problem, anchor, start, method, stopping)
+        if direct is not None and direct.complete and watchers.absent:
+            solution = direct_solution(direct)
+            if not (direct.requires_grad and torch.is_grad_enabled()):
+                return solution
+            ended = cast(Run, DirectRun(problem, anchor, start, stopping, direct))
+            return attach_gradients(problem, anchor, ended, solution, None, order)
+        begin = partial(Run, problem, anchor, method=method, stopping=stopping, direct=direct)
         run, solution = run_to_end(problem, begin, start, watchers, method_given=method is not None)
         _warn(run, solution)
         # On a problem that is split over ranks, only the first has opened its log.
@@ -101,7 +111,8 @@ def iterate(
     The arguments are those of `solve`, and are checked at once. The last report's `status` tells the outcome.
     """
     stopping = Stopping(select=select, tol=tol, atol=atol, max_steps=max_steps, max_seconds=None)
-    return _reports(Run(problem, anchor, start, method, stopping))
+    direct = take_direct_step(problem, anchor, start, method, stopping)
+    return _reports(Run(problem, anchor, start, method, stopping, direct))
 
 
 def _reports(run: Run) -> Iterator[Report]:

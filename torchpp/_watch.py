@@ -55,6 +55,13 @@ class Watchers:
         if not (self.callback is None or callable(self.callback)):
             raise TypeError(f"callback must be a function of one report, not {type(self.callback).__name__}.")
 
+    @property
+    def absent(self) -> bool:
+        """A progress bar does not count, for it shows only on a long solve."""
+        return (
+            self.log_dir is None and self.writer is None and self.checkpoint is None and self.callback is None
+        )
+
 
 def run_to_end(
     problem: Problem, begin: Callable[[object], Run], start: object, watchers: Watchers, *, method_given: bool

@@ -43,11 +43,8 @@ def summarise(
     failed = codes != Status.CONVERGED
     on_gap = best.gap is not None and bool(best.gap.isclose(best.error, atol=0, equal_nan=True).all())
     measure = "duality gap" if on_gap else "residual"
-    after = f"{steps:,} step{'' if steps == 1 else 's'}"
     if not failed.any():
-        worst = f"{measure} {'' if total == 1 else 'at most '}{best.error.amax().item():.1e}"
-        subject = "Converged" if total == 1 else f"All {total:,} elements converged"
-        return f"{subject} in {after}, with {worst}{f', but {_clause(finding)}' if finding else ''}."
+        return all_converged(total, steps, measure, best.error.amax().item(), finding)
     commonest = Status(int(torch.bincount(codes[failed]).argmax()))
     cause, advice = _CAUSES[commonest]
     if commonest == Status.NOT_NEAREST and best.shortfall is not None:
@@ -62,7 +59,17 @@ def summarise(
         count = f"{int(failed.sum()):,} of {total:,} elements did not converge"
         subject = f"{count}; for {int(chosen.sum()):,} the solve"
     error = best.error.flatten()[chosen].amax().item()
-    return f"{subject} {cause} after {after}, at a {measure} of {error:.1e}: {advice}."
+    return f"{subject} {cause} after {_steps(steps)}, at a {measure} of {error:.1e}: {advice}."
+
+
+def all_converged(total: int, steps: int, measure: str, error: float, finding: str | None = None) -> str:
+    worst = f"{measure} {'' if total == 1 else 'at most '}{error:.1e}"
+    subject = "Converged" if total == 1 else f"All {total:,} elements converged"
+    return f"{subject} in {_steps(steps)}, with {worst}{f', but {_clause(finding)}' if finding else ''}."
+
+
+def _steps(count: int) -> str:
+    return f"{count:,} step{'' if count == 1 else 's'}"
 
 
 def _clause(sentence: str) -> str:

@@ -25,6 +25,7 @@ from torchpp._problems.task import Certificate, Claim, Problem, Request, Task, T
 from torchpp._status import Status
 from torchpp.methods._base import Goal, Method
 from torchpp.methods._choice import choose_method, takes_rows
+from torchpp.methods._compiled.records import DirectStep
 from torchpp.methods._protocol import implementation
 
 
@@ -39,14 +40,34 @@ def _plain_arithmetic() -> Iterator[None]:
         yield
 
 
+@contextmanager
+def aside(task: Task) -> Iterator[None]:
+    """For calls of the task that are no part of the solve, and must leave no trace in it."""
+    calls = task.calls
+    count, recent = calls.count, calls.recent.copy()
+    try:
+        with _plain_arithmetic():
+            yield
+    finally:
+        calls.count, calls.recent = count, recent
+
+
 class Run:
     """One solve. Making it checks the arguments and the first point."""
 
     @_plain_arithmetic()
     def __init__(
-        self, problem: Problem, anchor: object, start: object, method: Method[Any] | None, stopping: Stopping
+        self,
+        problem: Problem,
+        anchor: object,
+        start: object,
+        method: Method[Any] | None,
+        stopping: Stopping,
+        direct: DirectStep | None = None,
     ) -> None:
-        self._began = time.monotonic()
+        """`direct` is the first step, if that has already been taken."""
+        self._began = time.monotonic() if direct is None else direct.began
+        self._direct = direct if direct and direct.steps else None
         if not isinstance(problem, Problem):
             raise TypeError(
                 f"problem must be a MatrixGame, a TreeGame, a Game or an Inclusion, "
@@ -82,7 +103,8 @@ class Run:
         claim, doubted = opening_claim(task, start)
         opening = self._certify(task, claim)
         self._open(opening, doubted, self._audit.inspect(opening, repeat=True))
-        self._apply_limits()
+        if self._direct is None:
+            self._apply_limits()
 
     def _rules(self) -> Stopping:
         """Where there is one solution, any is the nearest."""
@@ -106,12 +128,26 @@ class Run:
     def checks(self, every_step: bool = False, watched: bool = True) -> Iterator[None]:
         """Pause at each check, until every element has ended."""
         yield
+        if self._direct is not None and self.steps == 0 and self._running():
+            self._record_direct(self._direct)
+            yield
         while self._running():
             # Checks are dense at first, so that a short solve stops promptly and has a curve to show.
             block = 1 if every_step else min(1 + self.steps // 10, self.method._max_block)
             with _plain_arithmetic(), self._quickly():
                 self._advance(min(block, self.max_steps - self.steps), every_step, watched)
             yield
+
+    @_plain_arithmetic()
+    def _record_direct(self, direct: DirectStep) -> None:
+        """The task certifies these claims like any others. The method's state is as it began."""
+        index = direct.elements()
+        part = self.task if direct.complete else self.task.subset(index)
+        assert part is not None
+        self.steps, part.calls.count = 1, part.calls.count + direct.calls
+        progress = direct.progress(part, index, self.stopping.nearest)
+        self._ledger.record(index, self._certify(part, progress.claim), progress, None)
+        self._apply_limits()
 
     def _quickly(self) -> AbstractContextManager[object]:
         """Inference mode takes about a fifth off each small PyTorch call."""
@@ -261,16 +297,8 @@ class Run:
             self.max_steps = inherited + self.method._max_steps
         self._apply_limits()
 
-    @contextmanager
-    def aside(self) -> Iterator[None]:
-        """For calls of the task that are no part of the solve, and must leave no trace in it."""
-        calls = self.task.calls
-        count, recent = calls.count, calls.recent.copy()
-        try:
-            with _plain_arithmetic():
-                yield
-        finally:
-            calls.count, calls.recent = count, recent
+    def aside(self) -> AbstractContextManager[None]:
+        return aside(self.task)
 
     def settings(self) -> dict[str, object]:
         anchor, stopping = self.task.anchor, self.stopping

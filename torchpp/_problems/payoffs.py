@@ -1,5 +1,6 @@
 """Turn what users pass as payoffs into a checked tensor, dense or sparse COO."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -57,5 +58,5 @@ def check_payoffs(payoffs: Tensor) -> None:
             cell, value = payoffs.indices()[:, entry].tolist(), payoffs.values()[entry].item()
             raise ValueError(f"payoffs{cell} is {value}: every entry must be finite.")
     # A sum is the quickest pass, and makes no copy.
-    elif not (is_unreadable(payoffs) or payoffs.detach().sum(-1).isfinite().all()):
+    elif not (is_unreadable(payoffs) or math.isfinite(payoffs.detach().sum())):
         require_finite(payoffs, "payoffs")

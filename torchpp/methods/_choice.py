@@ -1,14 +1,18 @@
 """The default method for each kind of problem, and the refusal of one that does not fit."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from torchpp import methods
+from torchpp._problems.matrix.game import MatrixGame
 from torchpp._problems.matrix.tables.dense import DenseTable
 from torchpp._problems.matrix.task import MatrixTask
 from torchpp._problems.task import Kind, Task
 from torchpp._problems.trees.task import TreeTask
 from torchpp.methods._base import Method
+from torchpp.methods._compiled.records import DirectStep, Start, Wanted
+from torchpp.methods._compiled.step import pivot_compiled
 
 _LITTLE_WORK = 330**3
 """Below this n·m·min(n, m), a factorisation costs less than a first-order start would."""
@@ -30,6 +34,15 @@ def choose_method(task: Task, method: Method[Any] | None) -> Method[Any]:
             f"Leave out method, or use {' or '.join(name for name in others if name != 'Method')}."
         )
     return method
+
+
+def direct_method(
+    problem: object, method: object
+) -> Callable[[object, Start, Wanted], DirectStep | None] | None:
+    """The method's first step, if it may be taken with no task."""
+    if isinstance(problem, MatrixGame) and (method is None or type(method) is methods.InteriorPoint):
+        return partial(pivot_compiled, problem, _LITTLE_WORK)
+    return None
 
 
 def takes_rows(method: Method[Any]) -> bool:
