@@ -1,6 +1,7 @@
 """Run the numerical tests on CUDA too, wherever it exists."""
 
 import inspect
+import os
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -30,9 +31,16 @@ def pytest_addoption(parser):
         choices=["cpu", "cuda", "simulated"],
         help="where the numerical tests run; may be repeated (default: cpu, and cuda if it exists)",
     )
+    parser.addoption(
+        "--deterministic", action="store_true", help="run under torch.use_deterministic_algorithms(True)"
+    )
 
 
 def pytest_configure(config):
+    if config.getoption("deterministic"):
+        # cuBLAS reads this when it starts.
+        os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
+        torch.use_deterministic_algorithms(True)
     config.addinivalue_line(
         "markers", "cpu: the test is about the CPU or the meta device, and runs only once"
     )

@@ -1,8 +1,10 @@
 """A stand-in for CUDA that finds tensors on the wrong device.
 
 Its tensors are CPU tensors with a mark on their memory. They say that they are on cuda:0, and refuse NumPy,
-CPU generators and CPU tensors as CUDA's do. Their products imitate TF32. It shows nothing else of CUDA's
-kernels, rounding or speed.
+CPU generators and CPU tensors as CUDA's do. Their products imitate TF32, and they refuse what CUDA does under
+`use_deterministic_algorithms`. It shows nothing else of CUDA's kernels, rounding or speed.
+
+It can stand in for MPS too, with no float64 and some kernels missing.
 """
 
 import re
@@ -17,10 +19,10 @@ from torch.autograd.function import BackwardCFunction
 from torch.overrides import TorchFunctionMode
 from torch.utils import _device
 
+from tests.simulated_limits import refuse_on_cuda, refuse_on_mps
 from tests.simulated_tf32 import TensorFloat32, may_round
 
-CUDA, CPU = torch.device("cuda", 0), torch.device("cpu")
-ATTRIBUTES = {Tensor.device: CUDA, Tensor.is_cuda: True, Tensor.is_cpu: False}
+CPU = torch.device("cpu")
 # These take tensors from both devices, and answer on that of the first.
 MAY_MIX = {"copy_", "__set__", "expand_as", "view_as", "reshape_as", "_has_compatible_shallow_copy_type"}
 # These take a CPU tensor without dimensions as a number.
@@ -61,8 +63,12 @@ def mark(result, operands=()):
     return result
 
 
+def is_simulated(device):
+    return torch.device(device).type in ("cuda", "mps")
+
+
 def move(tensor, device, dtype=None, copy=False, **options):
-    there = is_marked(tensor) if device is None else device.type == "cuda"
+    there = is_marked(tensor) if device is None else is_simulated(device)
     copy = copy or there != is_marked(tensor)
     result = tensor.to(CPU if there else device, dtype, copy=copy, **options)
     return mark(result) if there else result
@@ -70,7 +76,7 @@ def move(tensor, device, dtype=None, copy=False, **options):
 
 def to(tensor, *args, copy=False, **kwargs):
     if args and isinstance(args[0], Tensor):
-        args = CUDA if is_marked(args[0]) else args[0].device, args[0].dtype
+        args = "cuda" if is_marked(args[0]) else args[0].device, args[0].dtype
     device, dtype, _, form = torch._C._nn._parse_to(*args, **kwargs)
     return move(tensor, device, dtype, copy, memory_format=form or torch.preserve_format)
 
@@ -79,25 +85,37 @@ MOVES = {
     Tensor.to: to,
     Tensor.type_as: to,
     Tensor.cpu: partial(move, device=CPU),
-    Tensor.cuda: partial(move, device=CUDA),
+    Tensor.cuda: partial(move, device="cuda"),
 }
 
 
 class Simulation(TorchFunctionMode):
+    def __init__(self, kind):
+        super().__init__()
+        self.refuse = refuse_on_mps if kind == "mps" else refuse_on_cuda
+        self.attributes = {
+            Tensor.device: torch.device(kind, 0),
+            getattr(Tensor, f"is_{kind}"): True,
+            Tensor.is_cpu: False,
+        }
+
     def __torch_function__(self, func, types, args=(), kwargs=None):
         kwargs, name = dict(kwargs or {}), func.__name__
-        if name == "__get__" and func.__self__ in ATTRIBUTES and is_marked(args[0]):
-            return ATTRIBUTES[func.__self__]
-        if func in MOVES:
-            return MOVES[func](*args, **kwargs)
+        if name == "__get__" and func.__self__ in self.attributes and is_marked(args[0]):
+            return self.attributes[func.__self__]
+        result = MOVES[func](*args, **kwargs) if func in MOVES else self.call(func, name, args, kwargs)
+        if name != "__get__" and (first := next(tensors([result]), None)) is not None and is_marked(first):
+            self.refuse(name, args, kwargs, first)
+        return result
 
+    def call(self, func, name, args, kwargs):
         host, marked = [], []
         for tensor in tensors([*args, *kwargs.values()]):
             (marked if is_marked(tensor) else host).append(tensor)
         device = kwargs.get("device")
         if device is None and func in _device._device_constructors():
             device = _device.CURRENT_DEVICE
-        there = bool(marked) if device is None else torch.device(device).type == "cuda"
+        there = bool(marked) if device is None else is_simulated(device)
         if there and kwargs.get("generator") is not None:
             raise RuntimeError(f"{name}: expected a 'cuda' device type for generator but found 'cpu'")
         if device is not None:
@@ -134,8 +152,8 @@ class Simulation(TorchFunctionMode):
 
 
 @contextmanager
-def simulated_cuda():
-    """Within this, "cuda" names the stand-in."""
+def simulated_cuda(kind="cuda"):
+    """Within this, `kind` names the stand-in."""
     apply, forward = BackwardCFunction.apply, torch.autograd.Function.apply.__func__
 
     def remember_device(function, *args):
@@ -147,15 +165,15 @@ def simulated_cuda():
 
     def backward(node, *gradients):
         # Autograd leaves the mode, and makes gradients that have no mark.
-        with Simulation():
+        with Simulation(kind):
             return apply(node, *(mark(gradients) if node.metadata.get("simulated") else gradients))
 
     with (
         patch.object(torch.autograd.Function, "apply", classmethod(remember_device)),
         patch.object(BackwardCFunction, "apply", backward),
-        patch("torch.cuda.get_rng_state", lambda device: torch.get_rng_state()),
-        patch("torch.cuda.set_rng_state", lambda state, device: torch.set_rng_state(state)),
-        patch("torch.cuda.is_initialized", lambda: True),
-        Simulation(),
+        patch(f"torch.{kind}.get_rng_state", lambda device: torch.get_rng_state()),
+        patch(f"torch.{kind}.set_rng_state", lambda state, device: torch.set_rng_state(state)),
+        patch("torch.cuda.is_initialized", lambda: kind == "cuda"),
+        Simulation(kind),
     ):
         yield

@@ -1,7 +1,8 @@
 """The processes of the default `torch.distributed` group, and the few ways in which they talk."""
 
+import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
@@ -73,6 +74,23 @@ class Ranks:
             raise
         if ranks is not None:
             ranks.share_failure(None)
+
+    @staticmethod
+    @contextmanager
+    def same_bits(ranks: "Ranks | None") -> Iterator[None]:
+        """Deterministic kernels, without which a GPU's `index_add` would take each rank its own way.
+
+        A call that has none may still run in the user's F, since all ranks get the same sum of its values.
+        """
+        with ExitStack() as stack:
+            if ranks is not None and not torch.are_deterministic_algorithms_enabled():
+                stack.enter_context(warnings.catch_warnings())
+                warnings.filterwarnings("ignore", ".*use_deterministic_algorithms", UserWarning)
+                # The public function would also import the compiler, and change its settings.
+                was_lenient = torch.is_deterministic_algorithms_warn_only_enabled()
+                stack.callback(torch._C._set_deterministic_algorithms, False, warn_only=was_lenient)
+                torch._C._set_deterministic_algorithms(True, warn_only=True)
+            yield
 
     def share_failure(self, error: Exception | None) -> None:
         """Raise on the ranks that pass None, if any other does not."""

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor, baddbmm, bmm
 from torch.linalg import solve_triangular
 
+from torchpp._linalg import portable
+
 _LEAST_PIVOT = 1e4
 """In roundings of its diagonal entry. A smaller pivot has fewer than four correct digits."""
 
@@ -45,12 +47,12 @@ class SkewSystem:
             self._cholesky = Cholesky(gram)
             self.reliable = self._cholesky.reliable(diagonal).view(-1, 1, 1)
         elif factors == "qr":
-            self._q = torch.linalg.qr(torch.cat([C.mT, torch.diag_embed(torch.ones_like(C[..., 0]))], -2)).Q
+            self._q, _ = portable.qr(torch.cat([C.mT, torch.diag_embed(torch.ones_like(C[..., 0]))], -2))
             self.reliable = C.new_ones(batch, 1, 1, dtype=torch.bool)
         else:
             matrix = torch.diag_embed(C.new_ones(batch, n + m))
             matrix[:, :n, n:], matrix[:, n:, :n] = -C, C.mT
-            *self._lu, failed = torch.linalg.lu_factor_ex(matrix)
+            self._lu, self._pivots, failed = torch.linalg.lu_factor_ex(matrix)
             self.reliable = (failed == 0).view(-1, 1, 1)
 
     def solve(self, r: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
@@ -64,7 +66,7 @@ class SkewSystem:
             reduced = baddbmm(bmm(s, top), r, bottom)
             u, w = bmm(reduced, bottom.mT), baddbmm(s, reduced, top.mT, alpha=-1)
         else:
-            both = torch.linalg.lu_solve(*self._lu, torch.cat([r, s], -1).mT).mT
+            both = portable.lu_solve(self._lu, self._pivots, torch.cat([r, s], -1).mT).mT
             u, w = both.split([r.shape[-1], s.shape[-1]], -1)
         return (w, u) if self._swapped else (u, w)
 

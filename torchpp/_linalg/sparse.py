@@ -8,6 +8,8 @@ from torch import Tensor
 
 def compress(rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
     """CSR from distinct entries, whose `columns` and `values` are sorted by row and then by column."""
+    if values.device.type == "mps":
+        raise NotImplementedError("MPS has no sparse products, so solve this problem on the CPU.")
     # The CPU kernels convert wider indices on every call.
     index = torch.int32 if max(len(values), *shape) < 2**31 else torch.int64
     starts = torch.nn.functional.pad(rows.bincount(minlength=shape[0]).cumsum(0), (1, 0))

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpp._batch import norm, times
+from torchpp._linalg import portable
 from torchpp._linalg.krylov import gmres
 
 Projection = Callable[[Tensor], Tensor]
@@ -74,7 +75,7 @@ class Jacobians:
             for i, P in enumerate(matrices)
         ]
         # The matrix is singular where the normals are not unique.
-        return torch.linalg.pinv(torch.cat(blocks, -2).nan_to_num(), rtol=self._eps**0.75)
+        return portable.pinv(torch.cat(blocks, -2).nan_to_num(), rtol=self._eps**0.75)
 
     def solve(self, right: Tensor, transposed: bool, *, roughly: bool = False) -> Tensor:
         """Solve (I − Pᵢ)·Σv + step·Pᵢvᵢ = rightᵢ, or its transpose. The blocks are joined: `(..., m·d)`."""

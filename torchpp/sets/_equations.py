@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpp._batch import times
+from torchpp._linalg import portable
 from torchpp.sets._polar import polar
 
 
@@ -37,7 +38,7 @@ class Equations:
         self._cutoff = rank_tolerance(rows, eps)
         # Applied one factor at a time, the pseudo-inverse leaves a small residual at any conditioning.
         with torch.no_grad():
-            self._right, values, self._left = torch.linalg.svd(rows.mT, full_matrices=False)
+            self._right, values, self._left = portable.svd(rows.mT)
             self._gains = values.reciprocal().where(values > self._cutoff, 0)
 
     def project(self, z: Tensor) -> Tensor:
@@ -46,7 +47,7 @@ class Equations:
         if not (self._rows.requires_grad and torch.is_grad_enabled()):
             return x
         # Unlike the SVD's, this derivative is finite at repeated and at zero singular values.
-        inverse = torch.linalg.pinv(self._rows, atol=self._cutoff, rtol=0.0)
+        inverse = portable.pinv(self._rows, atol=self._cutoff, rtol=0.0)
         traced = z - times(inverse, times(self._rows, z) - self._limits)
         return x.detach() + (traced - traced.detach())
 

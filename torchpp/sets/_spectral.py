@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpp._linalg import portable
 from torchpp.sets._base import ConvexSet
 from torchpp.sets._checks import as_size
 from torchpp.sets._simplex import project_on_simplex
@@ -83,7 +84,7 @@ class SpectralSet(ConvexSet):
         # One NaN would make eigh raise for the whole batch.
         finite = z.isfinite().all(-1, keepdim=True)
         matrix = _symmetric(z.where(finite, 0).unflatten(-1, (self._n, self._n)))
-        values, vectors = torch.linalg.eigh(matrix.detach())
+        values, vectors = portable.eigh(matrix.detach())
         answer = _symmetric(self._project_symmetric(matrix, vectors, values))
         return answer.flatten(-2).where(finite, math.nan)
 

@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from torchpp._batch import times, widen
+from torchpp._linalg import portable
 from torchpp._problems.matrix.tables.base import SMALL
 from torchpp._problems.matrix.tables.dense import DenseTable
 from torchpp._problems.matrix.task import MatrixTask
@@ -94,7 +95,7 @@ def _least_move(block: Tensor, weights: Tensor, cutoff: Tensor) -> Tensor:
     weights = (weights / weights.amax(-1, keepdim=True).clamp(min=tiny)).nan_to_num(0.0).unsqueeze(-1)
     mean = (weights * block).sum(-2, keepdim=True) / weights.sum(-2, keepdim=True).clamp(min=tiny)
     root, cutoff = weights.sqrt(), cutoff.flatten()
-    move = root * torch.linalg.pinv(root * (block - mean), atol=cutoff, rtol=0 * cutoff).mT
+    move = root * portable.pinv(root * (block - mean), atol=cutoff, rtol=0 * cutoff).mT
     # The padding must stay exactly zero, for it meets the huge losses of masked actions.
     return move * block.any(-2, keepdim=True)
 

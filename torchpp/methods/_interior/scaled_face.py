@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchpp._batch import dot, times, widen
+from torchpp._linalg import portable
 from torchpp._problems.matrix.task import MatrixTask
 
 _UNLIKE = 1e3
@@ -83,7 +84,7 @@ def _sides(game: MatrixTask, z: Tensor, support: Tensor) -> tuple[_Side, _Side]:
     shared = shared.where(shared > 0, 1.0)
     p, q = (x / (of_rows + shared)).sqrt(), (y / (of_columns + shared)).sqrt()
     scaled = (p.unsqueeze(-1) * payoffs * q.unsqueeze(-2)).nan_to_num(0.0, 0.0, 0.0)
-    left, values, right = torch.linalg.svd(scaled, full_matrices=False)
+    left, values, right = portable.svd(scaled)
     kept = (values > _RANK_CUTOFF).unsqueeze(-2)
     left, right = left * kept, right.mT * kept
     inverse = (q.unsqueeze(-1) * right / values.unsqueeze(-2).where(kept, 1.0)) @ (p.unsqueeze(-1) * left).mT
@@ -104,7 +105,7 @@ def _free_moves(side: _Side) -> Tensor:
         total = total - times(side.normals, times(side.normals.mT, total))
     normals = torch.cat([side.normals, torch.nn.functional.normalize(total, dim=-1, eps=0)[..., None]], -1)
     projector = torch.diag_embed(played.to(total.dtype)) - normals @ normals.mT
-    values, vectors = torch.linalg.eigh(projector.nan_to_num(0.0, 0.0, 0.0))
+    values, vectors = portable.eigh(projector.nan_to_num(0.0, 0.0, 0.0))
     return side.units.unsqueeze(-1) * vectors[..., -most:] * (values[:, None, -most:] > 0.5)
 
 
@@ -151,7 +152,7 @@ def _minimise(side: _Side, anchor: Tensor | None) -> tuple[Tensor, Tensor]:
         matrix = torch.cat([root.unsqueeze(-1) * moves, (weights / slack).sqrt().unsqueeze(-1) * changes], -2)
         descent = ((dot(x, slope) - slope) / root).where(played, 0.0)
         right = torch.cat([descent, barrier / (weights * slack).sqrt()], -1)
-        step = times(torch.linalg.pinv(matrix.nan_to_num(0.0, 0.0, 0.0), rtol=1e-14), right)
+        step = times(portable.pinv(matrix.nan_to_num(0.0, 0.0, 0.0), rtol=1e-14), right)
         ds = times(changes, step)
         dw = (barrier - weights * ds) / slack - weights
         fall = torch.cat([-ds / slack, -dw / weights], -1).amax(-1, keepdim=True)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpp._batch import dot, norm
+from torchpp._linalg import portable
 from torchpp._problems.inputs import solving_dtype
 from torchpp._problems.task import Kind, Task, Triple
 from torchpp._status import Status
@@ -97,12 +98,12 @@ def _inverse_cocoercivity(matrix: Tensor | None) -> Tensor:
         )
     # There is no eigh in half precision.
     matrix = matrix.to(solving_dtype(matrix.dtype))
-    floor = 8 * len(matrix) * torch.finfo(matrix.dtype).eps * torch.linalg.matrix_norm(matrix, 2)
-    values, vectors = torch.linalg.eigh((matrix + matrix.mT) / 2)
+    floor = 8 * len(matrix) * torch.finfo(matrix.dtype).eps * portable.svd(matrix)[1][0]
+    values, vectors = portable.eigh((matrix + matrix.mT) / 2)
     images = matrix @ vectors
     flat = values <= floor
     if (flat & (torch.linalg.vector_norm(images, dim=-2) > 4 * floor)).any():
         raise ValueError("ForwardBackward needs a cocoercive F, and this linear map is not. Use Tseng.")
     weights = values.rsqrt().where(~flat, 0.0)
-    lipschitz = torch.linalg.matrix_norm(images * weights, 2).square()
+    lipschitz = portable.svd(images * weights)[1][0].square()
     return lipschitz.where(lipschitz > 0, 1.0)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpp._batch import norm
-from torchpp._linalg.ordered import running_sum
+from torchpp._linalg.ordered import must_be_ordered, running_sum
 from torchpp._problems.matrix.task import MatrixTask
 
 _POWER_STEPS = 12
@@ -64,7 +64,7 @@ def advance(
 
 def shares_for_sorting(longer: Tensor) -> Tensor | None:
     """The rows 1/k and −1/k for k = 1, 2, …, if sorting pays. It takes 4 calls, and two sweeps take 17."""
-    if longer.is_cpu and longer.numel() > _MOST_SORTED:
+    if must_be_ordered(longer) or (longer.is_cpu and longer.numel() > _MOST_SORTED):
         return None
     shares = torch.arange(1, longer.shape[-1] + 1, dtype=longer.dtype, device=longer.device).reciprocal_()
     return torch.stack([shares, -shares])

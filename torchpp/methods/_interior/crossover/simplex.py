@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchpp._batch import widest_dtype
+from torchpp._linalg import portable
 from torchpp._problems.matrix.task import MatrixTask
 from torchpp.methods._interior.crossover.packing import Packing
 
@@ -88,7 +89,7 @@ def _exchange_many(entries: Tensor, labels: Tensor, of_rows: Tensor, of_columns:
     factors, swaps, _ = torch.linalg.lu_factor_ex(block)
     if not (factors.diagonal(0, -2, -1).abs().amin(-1) > 1e-10).any():
         return False
-    entries.baddbmm_(down, torch.linalg.lu_solve(factors, swaps, across), alpha=-1)
+    entries.baddbmm_(down, portable.lu_solve(factors, swaps, across), alpha=-1)
     columns = columns + n
     labels.scatter_(-1, rows, columns.where(wanted, rows)).scatter_(-1, columns, rows.where(wanted, columns))
     return True
