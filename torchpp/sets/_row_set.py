@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -51,6 +52,11 @@ def frame_of(term: ProximalTerm, z: Tensor) -> Frame:
 
 
 def project_on_rows(feasible: FeasibleSet, z: Tensor) -> Projected:
+    if z.dtype != torch.float64:
+        # The device has none. Only a polyhedron's multipliers come this way.
+        dense = replace(feasible, matrix=DenseMatrix(feasible.matrix.dense()), equal=feasible.equal.cpu())
+        found = project_on_rows(dense.map(lambda values: widen(values.cpu())), widen(z.cpu()))
+        return Projected(*(part.to(z.dtype).to(z.device) for part in found))
     tensors = z, feasible.matrix.values, feasible.limits, feasible.lower, feasible.upper
     traced = any(forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors)
     if torch.is_grad_enabled() and not traced:
