@@ -42,12 +42,12 @@ def measure(solve, problem, runs=RUNS):
     """Taking the least time leaves out the warm-up, unless one run is so long that it hardly counts."""
     times = []
     while len(times) < runs and sum(times) < RUN_SECONDS * (3 if len(times) == 1 else 1):
-        began = time.perf_counter()
+        began = time.process_time()
         try:
             answer, status = solve()
         except Exception as failure:  # One refusal should not cost the rest of the table.
             return Result(math.inf, math.inf, f"{type(failure).__name__}: {str(failure)[:60]}")
-        times.append(time.perf_counter() - began)
+        times.append(time.process_time() - began)
     error = problem.error(answer)
     return Result(min(times), math.inf if math.isnan(error) else error, status)
 

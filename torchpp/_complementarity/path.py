@@ -9,12 +9,15 @@ from torchpp._batch import choose, dot, largest
 from torchpp._complementarity.program import GeneralForce, Model, Program
 from torchpp._complementarity.scaling import Regulariser
 from torchpp._linalg.kkt import Solve
-from torchpp._linalg.matrices import read_at, sum_at
 
 _MOST_SECOND_ORDER = 30
 """Of the products. The second-order term of a predictor that is blocked early would throw the point out."""
 _UNRELIABLE = 0.1
 """The share of the right side that a usable factorisation may leave."""
+_MOST_SETBACK = 3
+"""The factor by which its error may raise the residual."""
+_NEGLIGIBLE = 1e-3
+"""A direction that leaves a residual below this share of the gap needs no refinement."""
 _MORE_REFINEMENTS = 4
 """Where F may be called only at points that keep the rows."""
 _MOST_BACKTRACKS, _MOST_MISS = 30, 0.8
@@ -38,8 +41,8 @@ class Move(NamedTuple):
     length: Tensor
     side: Tensor
     """For each unknown, −1 or 1 if it is heading for its lower or upper bound, and else 0."""
-    unclear: Tensor
-    """The number of bounds for which that is in doubt."""
+    gap: Tensor
+    """After the step, as a share of its natural size."""
     residual: Tensor
     """Before the step, as a share of its natural size."""
     reach: Tensor
@@ -47,55 +50,66 @@ class Move(NamedTuple):
     rates: Tensor
     """Of the slacks, in a full Newton step with no centring."""
 
+    def unclear(self) -> Tensor:
+        """The number of bounds for which `side` is in doubt."""
+        return ((self.rates + 0.5).abs_() < 0.4).sum(-1, keepdim=True)
+
 
 def step(
     program: Program, model: Model, point: Interior, regulariser: Regulariser, least_centring: float
 ) -> Move:
     """Changes in slacks and forces are relative, and so is the `target` for each product of the two."""
     index, sign, bound = program.pairs
-    w, slacks, forces, _ = point
-    size, free, units = w.shape[-1], program.free, regulariser.units
-    diagonal = regulariser.diagonal(program, 1 - free).add_(sum_at(index, forces / slacks, size))
-    solve = model.kkt.factor(diagonal, units)
-    pull = regulariser.anchor_weight * program.primal
-    right = descent = model.value(w).addcmul_(pull, w - program.anchor).mul_(free).neg_()
+    (w, slacks, forces, _), (anchor_weight, proximal, stiffness, units) = point, regulariser
+    at, on_free, terms = index.expand_as(slacks), program.on_free, stiffness * units
     signed_forces, signed_rates = sign * forces, sign / slacks
-    residual = sum_at(index, signed_forces, size).add_(descent).mul_(free)
-    residual = largest(residual.div_(regulariser.stiffness * units).abs_())
+    diagonal = regulariser.diagonal(program, program.fixed).scatter_add_(1, at, signed_forces * signed_rates)
+    solve = model.kkt.factor(diagonal, units)
+    descent = model.value(w).neg_()
+    if anchor_weight.any():
+        descent.addcmul_(anchor_weight * program.primal, program.anchor - w)
+    right = descent = on_free(descent)
+    residual = largest(on_free(descent.scatter_add(1, at, signed_forces)).div_(terms).abs_())
+    products, work = slacks * forces, dot(terms, units)
 
     direction = solve(descent)
-    rates = read_at(index, direction).mul_(signed_rates)
+    target = pure_rates = direction.gather(1, at).mul_(signed_rates)
     # Tapia's indicator: on the way to a solution, either a slack or its force falls to nothing.
-    side, spread = sum_at(index, (rates < -0.5) * sign, size).sign_().neg_(), (rates + 0.5).abs_()
-    unclear = (spread < 0.4).sum(-1, keepdim=True)
-    pure_rates = rates
-    target, shrink = rates, torch.zeros_like(residual)
-    if len(index):
-        target, shrink = _target(slacks * forces, rates, largest(spread), least_centring)
-        right = sum_at(index, target * signed_forces, size).mul_(free).add_(descent)
+    side = torch.zeros_like(w).scatter_add_(1, at, (pure_rates < -0.5) * sign).sign_().neg_()
+    if bounded := bool(len(index)):
+        target, shrink = _target(products, pure_rates, least_centring)
+        right = on_free(descent.scatter_add(1, at, target * signed_forces))
         direction = solve(right)
 
-    left = (right - model.kkt.times(direction)).addcmul_(diagonal, direction, value=-1).mul_(free)
-    reliable = largest((left * units).abs_()) <= _UNRELIABLE * largest((right * units).abs_())
-    # One refinement, which also takes back most of what the proximal term did.
-    direction = direction.add_(solve(left.addcmul_(regulariser.proximal, direction))).mul_(free)
-    for _ in range(_MORE_REFINEMENTS * isinstance(program.force, GeneralForce)):
-        left = (
-            (right - model.kkt.times(direction))
-            .addcmul_(diagonal - regulariser.proximal, direction, value=-1)
-            .mul_(free)
-        )
-        if not (
-            (left * (1 - program.primal)).abs_() > program.tolerance * regulariser.stiffness * units
-        ).any():
+    def left_by(direction: Tensor) -> Tensor:
+        """Of the system without the proximal term."""
+        return on_free((right - model.kkt.times(direction)).addcmul_(proximal - diagonal, direction))
+
+    left, keeps_rows = left_by(direction), isinstance(program.force, GeneralForce)
+    gap = products.sum(-1, keepdim=True).div_(work)
+    reliable = largest((left / terms).abs_()) < _NEGLIGIBLE * gap
+    if keeps_rows or not reliable.all():
+        unsolved = left.addcmul(proximal, direction, value=-1)
+        reliable = largest((unsolved * units).abs_()) <= _UNRELIABLE * largest((right * units).abs_())
+        # One refinement, which also takes back most of what the proximal term did.
+        direction = direction.add_(correction := solve(left))
+        # The right side's largest entries can hide an error that would undo the progress so far.
+        harmless = gap.maximum(residual).clamp_(min=1e-10).mul_(_MOST_SETBACK) * terms
+        if program.affine and (unsolved.abs_() > harmless).any():
+            unsolved = left_by(direction).addcmul_(proximal, correction, value=-1)
+            reliable = reliable & (unsolved.abs_() <= harmless).all(-1, keepdim=True)
+    for _ in range(_MORE_REFINEMENTS * keeps_rows):
+        left = left_by(on_free(direction))
+        if not (left[:, program.n :].abs() > program.tolerance * terms[:, program.n :]).any():
             break
-        direction = direction.add_(solve(left)).mul_(free)
-    rates = read_at(index, direction).mul_(signed_rates)
+        direction = direction.add_(solve(left))
+    rates = on_free(direction).gather(1, at).mul_(signed_rates)
     force_rates = (target - rates).sub_(1)
-    length = torch.ones_like(residual)
-    if len(index):
+    if bounded:
         steepest = rates.minimum(force_rates).amin(-1, keepdim=True).clamp_(max=-0.5)
         length = shrink.clamp_(1e-4, 0.02).sub_(1).div_(steepest).clamp_(max=1)
+    else:
+        length = torch.ones_like(residual)
     reliable, reach = reliable & (length > 0), length
     if program.affine:
         moved = w.addcmul(length, direction).clamp_(program.lower, program.upper)
@@ -108,31 +122,18 @@ def step(
     slacks = slacks.addcmul(slacks, rates.mul_(length))
     if not program.affine:
         # F sees w, so a slack must not drift from it where w can hold the slack exactly.
-        exact = sign * read_at(index, moved)
+        exact = sign * moved.gather(1, at)
         slacks = exact.where((bound == 0) & (exact > 0), slacks)
-    new = Interior(
-        moved,
-        slacks,
-        forces.addcmul(forces, force_rates.mul_(length)),
-        called,
-    )
-    return Move(
-        new if reliable.all() else choose(reliable, new, point),
-        reliable,
-        direction,
-        length,
-        side,
-        unclear,
-        residual,
-        reach,
-        pure_rates,
-    )
+    new = Interior(moved, slacks, forces.addcmul(forces, force_rates.mul_(length)), called)
+    new = new if reliable.all() else choose(reliable, new, point)
+    gap = dot(new.slacks, new.forces).div_(work)
+    return Move(new, reliable, direction, length, side, gap, residual, reach, pure_rates)
 
 
-def _target(products: Tensor, rates: Tensor, spread: Tensor, least_centring: float) -> tuple[Tensor, Tensor]:
+def _target(products: Tensor, rates: Tensor, least_centring: float) -> tuple[Tensor, Tensor]:
     """From the predictor's `rates`. Also returns the share of the gap that the predictor would leave."""
     mean = products.mean(-1, keepdim=True)
-    reach = spread.add_(0.5).clamp_(min=1).reciprocal_()
+    reach = largest((rates + 0.5).abs_()).add_(0.5).clamp_(min=1).reciprocal_()
     second_order, squared = rates.addcmul(rates, rates), reach.square()
     shrink = (1 - reach).sub_((second_order * products).mean(-1, keepdim=True).mul_(squared).div_(mean))
     centre = shrink.pow(3).clamp_(least_centring, 1).mul_(mean)

@@ -75,6 +75,7 @@ class Program:
         self.lower, self.upper = box or feasible.box()
         self.fixed = self.lower == self.upper
         self.free = (~self.fixed).double()
+        self._all_free = not self.fixed.any()
         self.m = self.lower.shape[-1] - self.n
         self.anchor = pad(anchor, (0, self.m))
         self.primal = pad(anchor.new_ones(self.n), (0, self.m))
@@ -102,6 +103,10 @@ class Program:
         return Pairs(
             places % size, 1 - 2 * (places // size).double(), bounds[:, places].nan_to_num(0.0, _FAR, -_FAR)
         )
+
+    def on_free(self, vector: Tensor) -> Tensor:
+        """Zeros the entries of the fixed unknowns, in place."""
+        return vector if self._all_free else vector.mul_(self.free)
 
     @cached_property
     def rounding(self) -> Tensor:

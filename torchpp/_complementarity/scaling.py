@@ -7,10 +7,14 @@ from torch import Tensor
 
 from torchpp._complementarity.feasible_set import NO_LIMIT
 from torchpp._complementarity.program import Model, Program
+from torchpp._linalg.matrices import SparseMatrix, sum_at
 
 PINNED = 1e40
 """A diagonal entry this many times an unknown's stiffness holds it in place."""
 _ROUNDS = 4
+_GEOMETRIC_ROUNDS, _DAMPING = 16, 0.7
+_ALIKE = 64
+"""Entries that span no more than this factor have no scales to remove."""
 _LEAST_RESCALING, _MOST_RESCALING = 1e-6, 1e3
 """The upper limit keeps a runaway point from weakening the proximal term that holds it back."""
 
@@ -43,11 +47,10 @@ def regulariser_at(
 
     A factorisation without pivoting is stable if their product is above rounding.
     """
-    work = model.terms(units).mul_(units)
-    if not work.all():
-        typical = work.median(-1, keepdim=True).values
-        work = work.where(work > 0, typical.where(typical > 0, 1.0))
-    stiffness = work.div_(units).div_(units)
+    stiffness = model.terms(units).div_(units)
+    if not stiffness.all():
+        typical = (stiffness * units.square()).sort().values[:, (units.shape[-1] - 1) // 2, None]
+        stiffness = stiffness.where(stiffness > 0, typical.where(typical > 0, 1.0) / units.square())
     on_variables = rho * (0.0 if program.definite and program.affine else balance)
     return Regulariser(
         anchor_weight, torch.lerp(rho / balance, on_variables, program.primal) * stiffness, stiffness, units
@@ -71,9 +74,26 @@ def equilibrate(program: Program, model: Model) -> Tensor:
     slope = maxima[:, : program.n].mean(-1, keepdim=True).sqrt_()
     slope = slope.where(slope > 0, 1.0)
     units = torch.where(primal > 0, 1 / slope, slope / maxima.where(maxima > 0, 1.0))
+    if program.affine and (sizes := model.kkt.sparse_sizes(_ALIKE)) is not None:
+        units = _geometric(sizes, units)
     for _ in range(_ROUNDS):
         units = units * model.kkt.row_maxima(units).mul_(units).rsqrt_().nan_to_num_(1.0, 1.0)
     return units.expand(program.batch, -1)
+
+
+def _geometric(sizes: SparseMatrix, units: Tensor) -> Tensor:
+    """Bring the geometric mean of each row towards 1 (Curtis and Reid, 1972).
+
+    In a sparse matrix the largest entries can all be 1 while the columns' own scales remain.
+    """
+    pattern, present = sizes.map(torch.sign), sizes.values > 0
+    counts = sum_at(sizes.rows, pattern.values, units.shape[-1])
+    logs = sum_at(sizes.rows, sizes.values.log().where(present, 0.0), units.shape[-1])
+    weights, exponents = (_DAMPING / counts).where(counts > 0, 0.0), units.log()
+    kept, drift = 1 - weights * counts, -weights * logs
+    for _ in range(_GEOMETRIC_ROUNDS):
+        exponents = drift.addcmul(kept, exponents).addcmul_(weights, pattern.times(exponents), value=-1)
+    return exponents.exp_()
 
 
 def block_means(program: Program, values: Tensor) -> tuple[Tensor, Tensor]:

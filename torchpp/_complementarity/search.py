@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpp._batch import choose, dot, largest, length, pick, put, take
+from torchpp._batch import choose, largest, length, pick, put, take
 from torchpp._complementarity import path
 from torchpp._complementarity.face import SHARP, FactoredFace, Optimum
 from torchpp._complementarity.finish import FaceGuess, better_of, finish
@@ -27,7 +27,7 @@ from torchpp._deadline import check_deadline
 _LEVELS = {True: (1e-6, 1e-8), False: (1e-3, 1e-4)}
 """τ over F's stiffness in each stage, in float64 or not. Rounding moves the point by eps/τ."""
 _ROUNDS, _COLD_ROUNDS = 3, 12
-_PATIENCE, _MOST_STEPS_IN_STAGE = 15, 150
+_PATIENCE, _MOST_STEPS_IN_STAGE, _RAY_PERIOD = 15, 150, 10
 _LEAST_CENTRING = {True: 1e-7, False: 0.02}
 """With linear rows or not. Close to a curved boundary, steps are short."""
 _RESTART_GAP = 1e-3
@@ -219,25 +219,27 @@ class Searcher:
         regulariser = regulariser_at(program, model, units, state.rho, stage.anchor_weight, state.balance)
         least = centring or _LEAST_CENTRING[program.feasible.curved is None]
         move = path.step(program, model, point, regulariser, least)
-        gap = dot(move.point.slacks, move.point.forces).div_(dot(units.square(), regulariser.stiffness))
+        gap, previous_side = move.gap, state.side
         merit = gap.maximum(
             move.residual * (1 - move.length.nan_to_num(0.0)) if program.affine else move.residual
         )
+        if self.nearest:
+            state = state._replace(restart=pick(gap > _RESTART_GAP, move.point, state.restart))
+        stage = stage._replace(steps=stage.steps + 1)
+        if _is_routine(move, merit, previous_side, stage):
+            stage = stage._replace(least_merit=merit.fmin(stage.least_merit), idle=stage.idle * 0)
+            return state._replace(point=move.point, side=move.side, merit=merit, stage=stage)
         falling = move.reliable & (
             (merit < 0.9 * stage.least_merit) | ((move.length > 0.05) & (merit > 1e-6))
         )
         stage = stage._replace(
-            steps=stage.steps + 1,
-            least_merit=merit.fmin(stage.least_merit),
-            idle=(stage.idle + 1).masked_fill_(falling, 0),
+            least_merit=merit.fmin(stage.least_merit), idle=(stage.idle + 1).masked_fill_(falling, 0)
         )
         jammed = move.reliable & (move.reach < _JAMMED) & (move.residual > gap.clamp(min=1e-6))
         if jammed.any():
             move = move._replace(point=choose(jammed, widened(program, point, move.rates), move.point))
-        previous_side = state.side
         state = state._replace(
             point=move.point,
-            restart=pick(gap > _RESTART_GAP, move.point, state.restart) if self.nearest else state.restart,
             side=pick(move.reliable, move.side, state.side),
             rho=pick(move.reliable, state.rho, 10 * state.rho),
             merit=merit,
@@ -247,7 +249,7 @@ class Searcher:
             state = state._replace(
                 balance=_rebalanced(program, state.balance, move, units).where(lagging, state.balance)
             )
-        if ((move.length < 0.1) | (stage.idle > 0) | (stage.steps % 8 == 0)).any():
+        if ((move.length < 0.1) | (stage.idle > 0) | (stage.steps % _RAY_PERIOD == 0)).any():
             state = self._look_for_rays(program, model, state, move, units)
         exhausted = (
             (stage.idle >= _PATIENCE)
@@ -265,7 +267,7 @@ class Searcher:
         if not (due | exhausted).any():
             return state
         settled = (move.side == previous_side).all(-1, keepdim=True)
-        ready = (due & (settled | (merit < 1e-10) | ((merit < 1e-6) & (move.unclear <= 3)))) | exhausted
+        ready = (due & (settled | (merit < 1e-10) | ((merit < 1e-6) & (move.unclear() <= 3)))) | exhausted
         ready = ready & (state.ending == Ending.NONE)
         return self._finish(program, model, state, units, ready, exhausted) if ready.any() else state
 
@@ -359,6 +361,12 @@ class Searcher:
         return state._replace(
             point=state.restart, stage=Stage(number, weight, count, never, count, never, count)
         )
+
+
+def _is_routine(move: Move, merit: Tensor, previous_side: Tensor, stage: Stage) -> bool:
+    """Whether every element has taken a good step, far from the end. Then no other test need be made."""
+    good = move.reliable & (move.length >= 0.1) & (merit > 1e-6) & (stage.steps % _RAY_PERIOD != 0)
+    return bool((good & (move.side != previous_side).any(-1, keepdim=True)).all())
 
 
 def _rebalanced(program: Program, balance: Tensor, move: Move, units: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from torchpp._complementarity.face import SHARP, Optimum, backward_error, row_si
 from torchpp._complementarity.feasible_set import FeasibleSet
 from torchpp._complementarity.nearest import anchor_offset, cut_distance
 from torchpp._complementarity.program import AffineForce, Model, Program
+from torchpp._complementarity.singletons import Singletons
 from torchpp._linalg.krylov_kkt import ImplicitMatrix
 from torchpp._linalg.matrices import DenseMatrix, Matrix, SparseMatrix, assemble, assemble_sparse, sum_at
 
@@ -52,13 +53,17 @@ class Selection:
         def on_rows(vector: Tensor, fill: float) -> Tensor:
             return pad(vector, (0, n * symmetric), value=fill)
 
+        idle, side = on_rows(idle, False), on_rows(side, 0.0)
+        limits = on_rows(value.where(pressed, 0.0), 0.0)
+        self._singletons = Singletons(matrix, ~fixed, ~idle & (side == 0) & (limits == 0))
+        fixed = fixed | self._singletons.held
         self._moving = moving = (~fixed).any(0)
         reached = matrix.map(torch.abs).times((~fixed).double()) > 0
         if symmetric:
             reached[:, size:] &= _first_of_equal_rows(doubled, moving[:n])
-        idle, side = on_rows(idle, False) | ~reached, on_rows(side, 0.0)
+        idle = idle | ~reached
         self._rows = rows = (~idle).any(0)
-        limits = on_rows(value.where(pressed, 0.0), 0.0).masked_fill(idle, 0)[:, rows]
+        limits = limits.masked_fill(idle, 0)[:, rows]
         lower, upper = (bound.masked_fill(fixed, 0)[:, moving] for bound in (below, above))
         least, most = (
             (sign * torch.inf * torch.ones_like(side)).masked_fill(idle | (side == sign), 0)
@@ -82,6 +87,7 @@ class Selection:
         program, model, found = self._program, self._model, self._found
         (move, weights), (held, slack) = self._spread(projected.w, 0.0), self._spread(projected.side, 1.0)
         size = move.shape[-1]
+        weights = self._singletons.balance(-anchor_offset(program, found.w), weights)
         tangent, tight = weights[:, :size], slack[:, :size] == 0
         side = held.where(self._side == 0, self._side.masked_fill(tight | ((held == 0) & (move != 0)), 0))
         side = held.where(held != 0, side).masked_fill(tight & (self._side != 0), 0)

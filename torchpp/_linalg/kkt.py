@@ -8,7 +8,7 @@ from typing import Protocol, Self
 import torch
 from torch import Tensor
 
-from torchpp._linalg.matrices import DenseMatrix, Matrix
+from torchpp._linalg.matrices import DenseMatrix, Matrix, SparseMatrix
 
 _LITTLE_WORK = 150**3
 """Up to this batch·size³, pivoted LU of the whole matrix costs less than the calls that elimination adds."""
@@ -45,6 +45,10 @@ class KKT(ABC):
 
     def take(self, index: Tensor) -> Self | None:
         """For some batch elements, if that saves work."""
+        return None
+
+    def sparse_sizes(self, least_span: float) -> SparseMatrix | None:
+        """|M|, if it is sparse and its nonzero entries span more than this factor."""
         return None
 
 
@@ -170,6 +174,11 @@ class BlockKKT(KKT):
 def eliminate(J: Tensor, C: Tensor) -> tuple[Tensor, Tensor]:
     inverse = torch.linalg.inv_ex(J).inverse
     return inverse, C @ inverse @ C.mT
+
+
+def span(sizes: Tensor) -> float:
+    """The largest over the smallest that is not zero."""
+    return float(sizes.max() / sizes.masked_fill(sizes == 0, torch.inf).min()) if sizes.numel() else 0.0
 
 
 def shared_or_taken(values: Tensor, index: Tensor) -> Tensor:

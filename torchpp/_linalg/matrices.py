@@ -107,29 +107,31 @@ class SparseMatrix:
 
 
 class FrozenSparse(SparseMatrix):
-    """For products that autograd need not follow. With one vector on the CPU, SciPy's are faster."""
+    """For many products that autograd need not follow. On the CPU, SciPy's are several times faster."""
 
     @classmethod
     def of(cls, matrix: SparseMatrix) -> SparseMatrix:
-        pays = matrix.values.is_cpu and len(matrix.values) == 1 and matrix.count() > SMALL
+        pays = matrix.values.is_cpu and len(matrix.values) == 1
         return cls(matrix.rows, matrix.columns, matrix.values, matrix.shape) if pays else matrix
 
     @cached_property
     def _both(self) -> tuple[Any, Any]:
-        from scipy.sparse import coo_array
+        """Both are stored by their longer lines, since a line costs more than an entry."""
+        from scipy.sparse import csc_array, csr_array
 
-        cells = self.rows.numpy(), self.columns.numpy()
-        matrix = coo_array((self.values[0].detach().contiguous().numpy(), cells), self.shape)
+        cells, (m, n) = (self.rows.int().numpy(), self.columns.int().numpy()), self.shape
+        matrix = (csr_array if m <= n else csc_array)((self.values.numpy(force=True)[0], cells), (m, n))
         return matrix, matrix.T
 
     def times(self, vectors: Tensor) -> Tensor:
-        return self._product(0, vectors) if len(vectors) == 1 else super().times(vectors)
+        return self._product(0, vectors)
 
     def transposed_times(self, vectors: Tensor) -> Tensor:
-        return self._product(1, vectors) if len(vectors) == 1 else super().transposed_times(vectors)
+        return self._product(1, vectors)
 
     def _product(self, side: int, vectors: Tensor) -> Tensor:
-        return torch.as_tensor(self._both[side] @ vectors[0].detach().numpy(), device="cpu").view(1, -1)
+        rows, matrix = vectors.numpy(force=True), self._both[side]
+        return torch.from_numpy((matrix @ rows[0])[None] if len(rows) == 1 else (matrix @ rows.T).T.copy())
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,11 +190,11 @@ Matrix = DenseMatrix | SparseMatrix | BlockDiagonal
 
 
 def read_at(index: Tensor, vectors: Tensor) -> Tensor:
-    return vectors.gather(1, index.expand(len(vectors), -1))
+    return vectors.gather(1, index.expand(vectors.shape[0], -1))
 
 
 def sum_at(index: Tensor, terms: Tensor, size: int) -> Tensor:
-    return terms.new_zeros(len(terms), size).scatter_add_(1, index.expand_as(terms), terms)
+    return terms.new_zeros(terms.shape[0], size).scatter_add_(1, index.expand_as(terms), terms)
 
 
 def is_dense(count: int, cells: int) -> bool:

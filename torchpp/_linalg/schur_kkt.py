@@ -10,8 +10,16 @@ import torch
 from torch import Tensor
 
 from torchpp._linalg.banded import Band
-from torchpp._linalg.kkt import KKT, Solve, cholesky, lu
-from torchpp._linalg.matrices import BlockDiagonal, FrozenSparse, SparseMatrix, read_at, sum_at
+from torchpp._linalg.kkt import KKT, Solve, cholesky, lu, span
+from torchpp._linalg.matrices import (
+    BlockDiagonal,
+    FrozenSparse,
+    Matrix,
+    SparseMatrix,
+    assemble_sparse,
+    read_at,
+    sum_at,
+)
 
 _MOST_PADDING = 12
 """The dense blocks may hold this many times the entries of J and C."""
@@ -126,6 +134,13 @@ class SchurKKT(KKT):
         own = (J.values * z.view(len(z), -1, 1, J.width)).amax(-1).flatten(1)
         top, bottom = own.maximum(C.transposed().row_maxima(multipliers)), C.row_maxima(z)
         return torch.cat([top, bottom.expand(len(top), -1)], -1)
+
+    def sparse_sizes(self, least_span: float) -> SparseMatrix | None:
+        (J, C), (n, m) = self._absolute, self._sizes
+        if max(span(J.values), span(C.values)) <= least_span:
+            return None
+        blocks: list[tuple[int, int, Matrix]] = [(0, 0, J), (0, n, C.transposed()), (n, 0, C)]
+        return FrozenSparse.of(assemble_sparse(blocks, (n + m, n + m)))
 
     @cached_property
     def _blocks(self) -> Tensor:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchpp._linalg.fill import fits_in_memory
-from torchpp._linalg.kkt import KKT, Solve
+from torchpp._linalg.kkt import KKT, Solve, span
 from torchpp._linalg.matrices import FrozenSparse, Matrix, SparseMatrix, assemble_sparse, sum_at
 
 _ASYMMETRY = 1e-6
@@ -42,6 +42,9 @@ class SparseKKT(KKT):
 
     def row_maxima(self, w: Tensor) -> Tensor:
         return self._sizes.row_maxima(w)
+
+    def sparse_sizes(self, least_span: float) -> SparseMatrix | None:
+        return self._sizes if span(self._sizes.values) > least_span else None
 
     def work(self) -> float:
         """Of one element's factorisation, in multiplications."""
@@ -150,15 +153,17 @@ class _Analysis:
         return halves.expand(self._batch, -1, -1)
 
     def factor(self, entries: Tensor, diagonal: Tensor) -> Solve:
-        signs, library, entries = self._signs, self._library, entries.clone()
-        added = diagonal.cpu() if signs is None else diagonal.cpu() * signs
+        added = diagonal.cpu() if self._signs is None else diagonal.cpu() * self._signs
+        entries = entries.clone(memory_format=torch.contiguous_format)
         entries[:, 0].scatter_add_(1, self._diagonal.expand_as(added), added)
-        factors = library.factor(entries)
+        factors, device = self._library.factor(entries), diagonal.device
+        signs = None if self._signs is None else self._signs.numpy()
 
         def solve(right: Tensor, transposed: bool = False) -> Tensor:
-            vector = right.cpu() if signs is None or transposed else right.cpu() * signs
-            answer = torch.from_numpy(factors(vector.reshape(-1).numpy(), transposed)).view(right.shape)
-            return (answer * signs if signs is not None and transposed else answer).to(right.device)
+            vector = right.cpu().numpy(force=True)
+            vector = vector if signs is None or transposed else vector * signs
+            answer = factors(vector.ravel(), transposed).reshape(vector.shape)
+            return torch.from_numpy(answer * signs if signs is not None and transposed else answer).to(device)
 
         return solve
 

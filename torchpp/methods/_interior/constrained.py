@@ -73,7 +73,8 @@ class ConstrainedInteriorPoint(Method[ConstrainedState]):
             return False
         search = state.search
         audited = not task.program.affine and bool((search.stage.steps % 8 == 2).any())
-        return not (audited or _is_ready(search).all())
+        under_way = not (search.ending + search.stage.attempts).all()
+        return not audited and (under_way or not _is_ready(search).all())
 
     def _review(self, task: ConstrainedTask, state: ConstrainedState) -> tuple[ConstrainedState, Progress]:
         if state.newton is not None:
