@@ -2,6 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+KERNEL := setup.py $(wildcard torchpp/_kernel/*.[ch])
 
 .PHONY: demo test
 
@@ -17,6 +18,8 @@ test: $(VENV)/.dev-installed
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.%-installed: pyproject.toml constraints.txt | $(BIN)/python
+# Installing builds the kernel in place. A build that fails must not leave the old one in use.
+$(VENV)/.%-installed: pyproject.toml constraints.txt $(KERNEL) | $(BIN)/python
+	rm -f torchpp/_kernel/*.so
 	$(INSTALL) ".[$*]"
 	touch $@
