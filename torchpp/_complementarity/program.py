@@ -88,7 +88,7 @@ class Program:
             self.precision = max(self.precision, feasible.precision)
         self.tolerance = max(32 * EPS, 2 * self.precision, 2 * feasible.precision)
         """The backward error that rounding explains."""
-        self.of_force, self._of_curvature = Differentiator(), Differentiator()
+        self.of_force, self._of_curvature = Differentiator(lift=feasible.curved is None), Differentiator()
         self._of_rows = Differentiator(implicit=False)
         self._latest: Model | None = None
 

@@ -9,7 +9,7 @@ _MOST_ROUNDS = 50
 
 
 class Singletons:
-    """`free` marks unknowns, and `equations` rows of `matrix`. Holding one unknown may leave another alone."""
+    """`free` and `equations` are masks. Holding one unknown may leave another alone in its row."""
 
     def __init__(self, matrix: Matrix, free: Tensor, equations: Tensor) -> None:
         self.held = torch.zeros_like(free)

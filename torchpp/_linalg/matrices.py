@@ -12,7 +12,7 @@ SMALL = 64**2
 """Up to this many entries, a matrix is best kept dense whatever its zeros."""
 _DENSE_SHARE = 0.2
 """From this share of entries on, dense kernels beat sparse ones."""
-_WIDEST_BLOCK = 256
+WIDEST_BLOCK = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +87,9 @@ class SparseMatrix:
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
         return replace(self, values=function(self.values))
 
+    def absolute(self) -> Self:
+        return self.map(torch.abs)
+
     def transposed(self) -> Self:
         return replace(self, rows=self.columns, columns=self.rows, shape=self.shape[::-1])
 
@@ -123,6 +126,11 @@ class FrozenSparse(SparseMatrix):
         matrix = (csr_array if m <= n else csc_array)((self.values.numpy(force=True)[0], cells), (m, n))
         return matrix, matrix.T
 
+    def absolute(self) -> Self:
+        sizes, matrix = self.map(torch.abs), abs(self._both[0])
+        vars(sizes)["_both"] = matrix, matrix.T
+        return sizes
+
     def times(self, vectors: Tensor) -> Tensor:
         return self._product(0, vectors)
 
@@ -144,7 +152,7 @@ class BlockDiagonal:
         """None unless the entries lie in small blocks of one size, and fill a good share of them."""
         (n, _), rows, columns = square.shape, square.rows, square.columns
         least = 1 + int((rows - columns).abs().max()) if len(rows) else 1
-        most = min(n // 2, _WIDEST_BLOCK, max(1, int(len(rows) / (_DENSE_SHARE * n))))
+        most = min(n // 2, WIDEST_BLOCK, max(1, int(len(rows) / (_DENSE_SHARE * n))))
         for k in range(least, most + 1):
             if n % k == 0 and torch.equal(rows // k, columns // k):
                 return cls(sum_at(rows * k + columns % k, square.values, n * k).view(-1, n // k, k, k))

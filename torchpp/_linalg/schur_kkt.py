@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchpp._linalg.banded import Band
+from torchpp._linalg.block_elimination import BlockElimination, has_blocks_last
 from torchpp._linalg.kkt import KKT, Solve, cholesky, lu, span
 from torchpp._linalg.matrices import (
     BlockDiagonal,
@@ -23,6 +24,8 @@ from torchpp._linalg.matrices import (
 
 _MOST_PADDING = 12
 """The dense blocks may hold this many times the entries of J and C."""
+_MOST_ALWAYS_SQUARE = 256
+"""Up to this many rows, looking for a band costs more than it can save."""
 _SHIFTS = (2e-15, 1e-12, 1e-9)
 """Shares of its diagonal to add to the Schur complement, which dependent rows make singular."""
 
@@ -44,7 +47,7 @@ class _Square:
         return solve if solve(cells[:, : self.size]).isfinite().all() else None
 
 
-class Layout:
+class SchurLayout:
     """The rows of C that each block meets, and their order in the Schur complement."""
 
     def __init__(
@@ -53,8 +56,12 @@ class Layout:
         self.pattern, self.width, self.symmetric = (C.rows, C.columns), J.width, symmetric
         self._met, self._slots, m = met, slots, C.shape[0]
         self.order: Tensor | None = None
-        band = _band_of(met)
-        if 3 * band**2 > m and (narrower := _band_of((order := _reordered(met, m)).argsort()[met])) < band:
+        band = m if m <= _MOST_ALWAYS_SQUARE else _band_of(met)
+        if (
+            m > _MOST_ALWAYS_SQUARE
+            and 3 * band**2 > m
+            and (narrower := _band_of((order := _reordered(met, m)).argsort()[met])) < band
+        ):
             self.order, band = order, narrower
         self.storage = Band(m, band, symmetric) if 3 * band**2 < m**2 else _Square(m, symmetric)
         self.work = m * min(band**2, m**2 // 3)
@@ -91,8 +98,10 @@ class Layout:
 
     @cached_property
     def places(self) -> Tensor:
-        met = self._met if self.order is None else self.order.argsort()[self._met]
-        return self.storage.place(met.unsqueeze(-1), met.unsqueeze(-2)).flatten()
+        """In `storage`, of the entries of the blocks' parts."""
+        met = (self._met if self.order is None else self.order.argsort()[self._met]).T.contiguous()
+        places = self.storage.place(met.unsqueeze(1), met.unsqueeze(0))
+        return (places if has_blocks_last(self.width, self.symmetric) else places.movedim(-1, 0)).flatten()
 
 
 def _band_of(met: Tensor) -> int:
@@ -111,7 +120,7 @@ def _reordered(met: Tensor, m: int) -> Tensor:
 
 
 class SchurKKT(KKT):
-    def __init__(self, J: BlockDiagonal, C: SparseMatrix, layout: Layout) -> None:
+    def __init__(self, J: BlockDiagonal, C: SparseMatrix, layout: SchurLayout) -> None:
         self._J, self._C, self.layout = J, FrozenSparse.of(C), layout
         self._sizes = C.shape[::-1]
 
@@ -123,7 +132,7 @@ class SchurKKT(KKT):
 
     @cached_property
     def _absolute(self) -> tuple[BlockDiagonal, SparseMatrix]:
-        return self._J.map(torch.abs), self._C.map(torch.abs)
+        return self._J.map(torch.abs), self._C.absolute()
 
     def absolute_times(self, w: Tensor) -> Tensor:
         (z, multipliers), (J, C) = w.split(self._sizes, -1), self._absolute
@@ -143,8 +152,8 @@ class SchurKKT(KKT):
         return FrozenSparse.of(assemble_sparse(blocks, (n + m, n + m)))
 
     @cached_property
-    def _blocks(self) -> Tensor:
-        return self.layout.blocks_of(self._C)
+    def _eliminate(self) -> BlockElimination:
+        return BlockElimination(self._J.values, self.layout.blocks_of(self._C), self.layout.symmetric)
 
     def factor(self, diagonal: Tensor, units: Tensor) -> Solve:
         on_variables, on_rows = diagonal.split(self._sizes, -1)
@@ -159,31 +168,6 @@ class SchurKKT(KKT):
             )
 
         return solve
-
-    def _eliminate(self, diagonal: Tensor) -> tuple[Solve, Tensor]:
-        """The solve with J plus the diagonal, and each block's part of the Schur complement."""
-        C, k = self._blocks, self._J.width
-        blocks = self._J.values.expand(len(diagonal), -1, -1, -1).clone()
-        blocks.diagonal(0, 2, 3).add_(diagonal.unflatten(1, (-1, k)))
-        if k == 1:
-            weights = blocks.reciprocal_()
-            return lambda right, transposed=False: right * weights.flatten(1), C * weights * C.mT
-        if self.layout.symmetric:
-            lower, failed = torch.linalg.cholesky_ex(blocks.mT)
-            if not failed.any():
-                identity = torch.eye(k, dtype=C.dtype, device=C.device)
-                root = BlockDiagonal(torch.linalg.solve_triangular(lower, identity, upper=False))
-                half = C @ root.values.mT
-                return lambda right, transposed=False: root.transposed_times(
-                    root.times(right)
-                ), half @ half.mT
-        inverse = BlockDiagonal(torch.linalg.inv_ex(blocks).inverse)
-        return (
-            lambda right, transposed=False: (inverse.transposed_times if transposed else inverse.times)(
-                right
-            ),
-            C @ inverse.values @ C.mT,
-        )
 
     def _factor_rows(self, products: Tensor, diagonal: Tensor) -> Solve:
         storage, order = self.layout.storage, self.layout.order

@@ -30,7 +30,7 @@ class SparseKKT(KKT):
             [(0, 0, J), (0, n, rows.transposed()), (n, 0, rows.map(torch.neg))], (n + m, n + m)
         )
         self._whole = FrozenSparse.of(whole)
-        self._sizes = self._whole.map(torch.abs)
+        self._sizes = self._whole.absolute()
         self._variables, self._batch = n, batch
         self._analysis: _Analysis | None = earlier._analysis if isinstance(earlier, SparseKKT) else None
 

@@ -5,9 +5,10 @@ from torch import Tensor
 
 from torchpp._linalg.kkt import KKT, BlockKKT, SmallKKT
 from torchpp._linalg.krylov_kkt import ImplicitMatrix, KrylovKKT
+from torchpp._linalg.lifted_kkt import LiftedKKT, RankOneBlocks
 from torchpp._linalg.matrices import BlockDiagonal, DenseMatrix, Matrix, SparseMatrix, assemble, is_dense
 from torchpp._linalg.memory import ALWAYS_FITS, available_memory
-from torchpp._linalg.schur_kkt import Layout, SchurKKT
+from torchpp._linalg.schur_kkt import SchurKKT, SchurLayout
 from torchpp._linalg.sparse_kkt import SparseKKT, TooLargeError
 
 _DENSE_COPIES = 6
@@ -26,6 +27,9 @@ _NEARLY = 1e-6
 
 def kkt_of(J: Matrix | ImplicitMatrix, C: Matrix, batch: int, earlier: KKT | None = None) -> KKT:
     """[[J, Cᵀ], [−C, 0]]. `earlier` is that of the same problem at another point."""
+    if isinstance(J, RankOneBlocks):
+        zero = BlockDiagonal(J.factors.new_zeros(1, C.shape[1], 1, 1))
+        return LiftedKKT(J, C, lambda rows, before: kkt_of(zero, rows, batch, before), earlier)
     if isinstance(J, ImplicitMatrix):
         earlier = earlier.approximation if isinstance(earlier, KrylovKKT) else None
         return KrylovKKT(J, kkt_of(SparseMatrix.of_diagonal(J.row_sizes), C, batch, earlier))
@@ -59,7 +63,7 @@ def kkt_of(J: Matrix | ImplicitMatrix, C: Matrix, batch: int, earlier: KKT | Non
 def _sparse_kkt(J: Matrix, C: Matrix, batch: int) -> KKT:
     if batch * sum(C.shape) < _LEAST_FOR_SCHUR or (blocks := _blocks_of(J)) is None:
         return SparseKKT(J, C, batch)
-    layout = Layout.of(blocks, rows := C.sparse(), is_symmetric(blocks.values, _NEARLY))
+    layout = SchurLayout.of(blocks, rows := C.sparse(), is_symmetric(blocks.values, _NEARLY))
     if layout is None:
         return SparseKKT(J, C, batch)
     if layout.work > _CHEAP * (sum(C.shape) + rows.count() + blocks.count()):

@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -211,3 +212,49 @@ def test_published_programs_reach_their_value(name):
     solution = solve(program.state())
     assert solution.converged
     assert program.error(solution.point) < 1e-6
+
+
+@pytest.mark.cpu
+@pytest.mark.skipif(not FOLDER.is_dir(), reason="the Maros–Mészáros programs are not in ../shared/data")
+@pytest.mark.parametrize("name", ["QCAPRI", "QSTANDAT"])
+def test_the_units_of_a_sparse_programs_variables_do_not_matter(name):
+    program = problems.maros_meszaros(name)
+    units = 10 ** np.random.default_rng(0).uniform(-3, 3, len(program.q))
+    U = sparse.diags(units)
+    matrices = {"P": U @ program.P @ U, "A": program.A @ U, "A_eq": program.A_eq @ U}
+    bounds = {"lower": program.lower / units, "upper": program.upper / units}
+    solution = solve(replace(program, q=units * program.q, **matrices, **bounds).state(), select="any")
+    assert solution.converged
+    assert solution.steps <= 50
+    assert program.error(solution.point.numpy() * units) < 1e-6
+
+
+@pytest.mark.cpu
+def test_no_equilibrium_of_a_crowd_is_nearer_to_first_order():
+    game, anchor = problems.mean_field(5, 8), normal(1000)
+    solution = solve(game.state(), anchor)
+    plan, d = solution.point.numpy(), 1000
+    assert solution.converged
+    assert game.error(plan) < 1e-10
+    # The equilibria have the same mass on each cell, and the same cost.
+    mass = sparse.kron(sparse.identity(d // 5), np.ones((1, 5)))
+    same = sparse.vstack([game.A_eq, mass, game.cost[None]])
+    best = optimize.linprog(plan - anchor.numpy(), A_eq=same, b_eq=same @ plan)
+    assert (plan - anchor.numpy()) @ plan - best.fun < 1e-5
+    assert np.linalg.norm(solve(game.state(), -anchor).point.numpy() - plan) > 0.1
+
+
+@both_dtypes
+@pytest.mark.parametrize("ridge", [0, 1])
+def test_losses_of_weighted_sums_are_followed_when_they_gain_other_terms(dtype, ridge):
+    weights, goal = normal(12, 10).to(dtype), normal(12, 1, seed=1).to(dtype)
+
+    def force(z):
+        miss = (z.unflatten(-1, (12, 10)) * weights).sum(-1, keepdim=True) - 30 * goal
+        return (weights * miss.asinh()).flatten(-2) + ridge * (z - 1).relu() ** 2
+
+    rows = Polyhedron(torch.eye(2, 120, dtype=dtype).to_sparse(), 100, lower=0, upper=2)
+    solution = solve(Inclusion(force, rows), select="any")
+    assert solution.converged
+    moved = (solution.point - force(solution.point)).clamp(0, 2)
+    assert_close(solution.point, moved, atol=1e-7 if dtype == torch.float64 else 1e-3, rtol=0)
