@@ -21,6 +21,7 @@ ON_BOTH_PATHS = {
     "test_a_solution_that_is_not_shown_to_be_nearest_has_its_own_status",
     "test_a_warm_start_at_the_answer_stops_at_the_first_check",
     "test_bad_options_are_refused",
+    "test_bad_payoffs_are_refused_with_the_cause",
     "test_hard_families_converge",
     "test_row_minimizes_swaps_the_aims",
     "test_running_out_of_time_has_its_own_status",
@@ -63,7 +64,7 @@ def path_of_wider_fixtures(pytestconfig):
 def small_game_path(request):
     needed = getattr(request, "param", None) == "kernel" or request.node.get_closest_marker("kernel")
     if needed and not _kernel.built:
-        pytest.skip("the kernel is not built; `make kernel` builds it")
+        pytest.skip("the kernel is not built; `pip install -e .` builds it, given a C compiler")
     with pytest.MonkeyPatch.context() as patch:
         if needed or request.function.__name__ in AS_INSTALLED:
             take_path(patch, _kernel.built)

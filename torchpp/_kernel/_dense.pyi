@@ -24,3 +24,6 @@ def solve(
     Returns:
         The fields of `Tally`.
     """
+
+def all_finite(address: int, count: int, single: bool, /) -> bool:
+    """Of `count` contiguous numbers, which are float32 if `single` and else float64."""

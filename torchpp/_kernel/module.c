@@ -1,4 +1,4 @@
-/* The one function that Python sees, on the stable ABI. _dense.pyi describes it. */
+/* The functions that Python sees, on the stable ABI. _dense.pyi describes them. */
 
 #define Py_LIMITED_API 0x030B0000
 #include <Python.h>
@@ -58,7 +58,22 @@ static PyObject *solve(PyObject *module, PyObject *arguments) {
     return Py_BuildValue("niiid", (Py_ssize_t)tally.converged, tally.steps, tally.products, tally.pivots, tally.gap);
 }
 
-static PyMethodDef functions[] = {{"solve", solve, METH_VARARGS, NULL}, {NULL, NULL, 0, NULL}};
+static PyObject *all_finite(PyObject *module, PyObject *arguments) {
+    (void)module;
+    const void *data;
+    Py_ssize_t count;
+    int single;
+    if (!PyArg_ParseTuple(arguments, "O&np", as_address, &data, &count, &single)) return NULL;
+    for (Py_ssize_t k = 0; k < count; k++)
+        if (!isfinite(single ? ((const float *)data)[k] : ((const double *)data)[k])) Py_RETURN_FALSE;
+    Py_RETURN_TRUE;
+}
+
+static PyMethodDef functions[] = {
+    {"solve", solve, METH_VARARGS, NULL},
+    {"all_finite", all_finite, METH_VARARGS, NULL},
+    {NULL, NULL, 0, NULL},
+};
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_dense", .m_methods = functions};
 
 PyMODINIT_FUNC PyInit__dense(void) { return PyModuleDef_Init(&definition); }

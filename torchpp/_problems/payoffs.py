@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchpp._kernel.access import is_surely_finite
 from torchpp._problems.inputs import as_real_tensor, require_finite
 from torchpp._unreadable import is_unreadable
 
@@ -58,5 +59,5 @@ def check_payoffs(payoffs: Tensor) -> None:
             cell, value = payoffs.indices()[:, entry].tolist(), payoffs.values()[entry].item()
             raise ValueError(f"payoffs{cell} is {value}: every entry must be finite.")
     # A sum is the quickest pass, and makes no copy.
-    elif not (is_unreadable(payoffs) or math.isfinite(payoffs.detach().sum())):
+    elif not (is_surely_finite(payoffs) or is_unreadable(payoffs) or math.isfinite(payoffs.detach().sum())):
         require_finite(payoffs, "payoffs")

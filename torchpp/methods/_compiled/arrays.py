@@ -4,20 +4,11 @@ from collections.abc import Sequence
 from typing import TypeGuard
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from torchpp._kernel.access import is_packed
 from torchpp._problems.inputs import read_point
 from torchpp.methods._compiled.records import Certified
-
-
-def is_intercepted() -> bool:
-    """A mode may stand in for tensors or for a device, and would not see the kernel's reads and writes."""
-    return torch._C._is_torch_function_mode_enabled() or torch._C._len_torch_dispatch_stack() > 0
-
-
-def is_ordinary(tensor: Tensor) -> bool:
-    """Whether its values are in this process's memory, and no subclass has its own view of them."""
-    return type(tensor) in (Tensor, nn.Parameter) and tensor.is_cpu
 
 
 def _is_real(part: object) -> TypeGuard[Tensor]:
@@ -60,8 +51,7 @@ def packed(
     stride = 0 if tensor.numel() == shape.numel() else shape.numel()
     if stride and tensor.shape[:-rank] != batch:
         tensor = tensor.expand(*batch, *shape)
-    # A lazy negation or a lazy zero has other numbers in memory, or none.
-    if tensor.dtype != dtype or not tensor.is_contiguous() or tensor.is_neg() or not tensor.data_ptr():
+    if tensor.dtype != dtype or not is_packed(tensor):
         tensor = torch.empty(tensor.shape, dtype=dtype, device="cpu").copy_(tensor)
     return tensor, stride
 

@@ -13,6 +13,7 @@ from functools import partial
 import torch
 
 from torchpp import _kernel
+from torchpp._kernel.access import is_available, is_ordinary
 from torchpp._problems.inputs import broadcast_batches, tensors_in
 from torchpp._problems.matrix.game import MatrixGame
 from torchpp._problems.task import default_tol
@@ -29,15 +30,15 @@ def pivot_compiled(
     game: MatrixGame, most_work: int, anchor: object, start: Start, wanted: Wanted
 ) -> DirectStep | None:
     """None if the kernel does not apply, or solves no element. `most_work` bounds n·m·min(n, m)."""
-    if not _kernel.enabled or game.temperature is not None or arrays.is_intercepted():
+    if game.temperature is not None or not is_available():
         return None
     began, payoffs = time.monotonic(), game.payoffs
-    if not (arrays.is_ordinary(payoffs) and payoffs.is_floating_point() and payoffs.ndim >= 2):
+    if not (is_ordinary(payoffs) and payoffs.is_floating_point() and payoffs.ndim >= 2):
         return None
     *games, n, m = payoffs.shape
     if not (n * m <= _MOST_CELLS and n * m * min(n, m) <= most_work and payoffs.numel()):
         return None
-    if not (anchor is start.point is None or all(map(arrays.is_ordinary, tensors_in(anchor, *start)))):
+    if not (anchor is start.point is None or all(map(is_ordinary, tensors_in(anchor, *start)))):
         return None
     if torch.is_inference_mode_enabled():
         # Autograd may use the results later.
