@@ -6,6 +6,7 @@ Run `python -m experiments.benchmarks.games`, with the `bench` and `plot` extras
 import argparse
 import math
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -49,13 +50,19 @@ def time_torchpp(case: Case, device: str, threads: int) -> tuple[float, str]:
     payoffs = case.build()
     games = games_of(payoffs)
     given = payoffs if sparse.issparse(payoffs) else torch.from_numpy(payoffs)
-    atol = case.gap * min(map(payoff_range, games))
+    options = (
+        {} if case.at_defaults else {"select": case.select, "atol": case.gap * min(map(payoff_range, games))}
+    )
 
-    def run() -> tuple[torchpp.Solution, list[torch.Tensor]]:
-        solution = torchpp.solve(torchpp.MatrixGame(given).to(device), select=case.select, atol=atol)
-        return solution, [part.cpu().reshape(len(games), -1) for part in solution.strategies]
+    def run() -> tuple[torchpp.Solution, Sequence[torch.Tensor]]:
+        if device == "cpu":
+            solution = torchpp.solve(torchpp.MatrixGame(given), **options)
+            return solution, solution.strategies
+        solution = torchpp.solve(torchpp.MatrixGame(given).to(device), **options)
+        return solution, [part.cpu() for part in solution.strategies]
 
-    seconds, (solution, (xs, ys)) = best_of_few(run)
+    seconds, (solution, strategies) = best_of_few(run)
+    xs, ys = (part.reshape(len(games), -1) for part in strategies)
     gap = max(map(relative_gap, games, xs.numpy(), ys.numpy()))
     return seconds if solution.converged.all() and gap <= case.gap else math.inf, solution.method
 
@@ -68,7 +75,7 @@ def _cell(time: Time | None) -> str:
     return f"{'' if time.finished else '> '}{time.seconds:.3g}"
 
 
-def _line(row: Row) -> str:
+def _line(row: Row, peers: list[str]) -> str:
     cells = [
         row.case.name,
         f"{row.case.gap:.0e}, {row.case.select}",
@@ -77,7 +84,7 @@ def _line(row: Row) -> str:
     ]
     if row.peers:
         lead = f"{'' if row.fastest.finished else '> '}{row.lead:.{1 if row.lead >= 1 else 2}f}"
-        cells += [*(_cell(row.peers.get(peer)) for peer in PEERS), lead]
+        cells += [*(_cell(row.peers.get(peer)) for peer in peers), lead]
     return f"| {' | '.join(cells)} |"
 
 
@@ -108,6 +115,7 @@ def main() -> None:
     add(
         "--patience", type=float, default=1.3, help="stop a peer after this many times the fastest one's time"
     )
+    add("--peers", nargs="+", choices=PEERS, default=PEERS, metavar="PEER", help=f"some of {PEERS}")
     add("--no-peers", action="store_true", help="time torchpp alone")
     add("--plot", type=Path, default=Path("runs/benchmark-games.png"))
     options = parser.parse_args()
@@ -116,15 +124,25 @@ def main() -> None:
     if not cases:
         parser.error("no case has such a name")
 
-    titles = ["Game", "Gap", "Method", "torchpp", *([] if options.no_peers else [*PEERS, "Times faster"])]
+    titles = [
+        "Game",
+        "Gap",
+        "Method",
+        "torchpp",
+        *([] if options.no_peers else [*options.peers, "Times faster"]),
+    ]
     print(f"Seconds, on {options.threads} threads.\n\n| {' | '.join(titles)} |\n|{'---|' * len(titles)}")
     rows = []
     for case in cases:
         seconds, method = time_torchpp(case, options.device, options.threads)
         dense = not sparse.issparse(case.build())
-        peers = {} if options.no_peers else race(case, dense, options.threads, options.cap, options.patience)
+        peers = (
+            {}
+            if options.no_peers
+            else race(case, options.peers, dense, options.threads, options.cap, options.patience)
+        )
         rows.append(Row(case, seconds, method, peers))
-        print(_line(rows[-1]), flush=True)
+        print(_line(rows[-1], options.peers), flush=True)
     if not options.no_peers:
         plot([row for row in rows if 0 < row.lead < math.inf], options.plot)
         print(f"\nPlot: {options.plot}")

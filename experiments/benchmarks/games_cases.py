@@ -20,6 +20,8 @@ class Case(NamedTuple):
     select: str = "nearest"
     both_sides: bool = False
     """Whether the two players' linear programs differ in kind."""
+    at_defaults: bool = False
+    """Whether torchpp gets no options. Its default tolerance is at most 1e-8 of the range."""
 
 
 def _draw(family: Callable[..., np.ndarray], n: int, m: int) -> np.ndarray:
@@ -36,7 +38,10 @@ def _sparse(n: int, entries: int) -> Any:
 
 
 GENERATED = [
-    Case("uniform 200×200", partial(_draw, families.uniform, 200, 200)),
+    *(
+        Case(f"uniform {n}×{n}", partial(_draw, families.uniform, n, n), at_defaults=True)
+        for n in (10, 20, 50, 100, 200)
+    ),
     Case("uniform 1000×1000", partial(_draw, families.uniform, 1000, 1000)),
     Case("normal 1000×1000", partial(_draw, families.normal, 1000, 1000)),
     Case("low rank plus noise 1000×1000", partial(_draw, families.low_rank_with_noise, 1000, 1000)),
@@ -44,7 +49,7 @@ GENERATED = [
     Case("badly scaled rows 1000×1000", partial(_draw, families.badly_scaled, 1000, 1000), both_sides=True),
     Case("uniform 100×20,000", partial(_draw, families.uniform, 100, 20_000), both_sides=True),
     Case("sparse 1000×1000, 2% full", partial(_sparse, 1000, 20_000)),
-    Case("4,096 games of 20×20", _batch),
+    Case("4,096 games of 20×20", _batch, at_defaults=True),
     Case("uniform 4000×4000", partial(_draw, families.uniform, 4000, 4000), 1e-4, "any"),
     Case("sparse 100,000×100,000, 2 million entries", partial(_sparse, 100_000, 2_000_000), 1e-6, "any"),
 ]
@@ -59,7 +64,7 @@ def _read(path: Path) -> np.ndarray:
 
 
 def real_tables(folder: Path) -> list[Case]:
-    return [Case(name, partial(_read, folder / name), both_sides=True) for name in _REAL]
+    return [Case(name, partial(_read, folder / name), both_sides=True, at_defaults=True) for name in _REAL]
 
 
 def games_of(payoffs: Any) -> list[Any]:

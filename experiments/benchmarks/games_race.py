@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from experiments.benchmarks.games_cases import Case, games_of, payoff_range, relative_gap
-from experiments.benchmarks.games_peers import PEERS, Strategies, formulations
+from experiments.benchmarks.games_peers import Strategies, formulations
 
 _TIGHTENINGS = (1.0, 0.3, 0.03, 1e-3)
 """A peer's own tolerance is not the gap. It gets the loosest of these multiples that meets the gap."""
@@ -23,12 +23,14 @@ class Time(NamedTuple):
 
 
 def best_of_few(run: Callable[[], Any], after_first: Callable[[], None] = lambda: None) -> tuple[float, Any]:
-    """The least time of up to seven runs within about two seconds, and the last result."""
+    """The least time of seven runs, but of at least 0.2 and at most about 2 seconds; and the last result."""
     times: list[float] = []
-    while len(times) < 7 and sum(times) < 2:
+    spent = 0.0
+    while (spent < 2 and len(times) < 7) or spent < 0.2:
         began = time.perf_counter()
         result = run()
         times.append(time.perf_counter() - began)
+        spent += times[-1]
         if len(times) == 1:
             after_first()
     return min(times), result
@@ -70,11 +72,13 @@ def _time(case: Case, solve: Callable[..., Strategies], threads: int, limit: flo
     return Time(math.inf, finished=False)
 
 
-def race(case: Case, dense: bool, threads: int, cap: float, patience: float) -> dict[str, Time]:
+def race(
+    case: Case, peers: list[str], dense: bool, threads: int, cap: float, patience: float
+) -> dict[str, Time]:
     """Each peer's best formulation. A try is stopped after `patience` times the best time so far."""
     times, fastest = {}, math.inf
     # The likely winner goes first, to set the limit for the others.
-    for peer in PEERS if case.select == "any" else [*PEERS[1:], PEERS[0]]:
+    for peer in sorted(peers, key=lambda peer: (peer == "PDLP") != (case.select == "any")):
         tries = []
         for solve in formulations(peer, dense, case.both_sides):
             tries.append(_time(case, solve, threads, min(cap, max(1.0, patience * fastest))))
