@@ -16,6 +16,7 @@ from torchpp._gradients import attach_gradients
 from torchpp._monitors.training import TrainingLog
 from torchpp._opaque import opaque
 from torchpp._problems.task import Problem
+from torchpp._ranks import Ranks
 from torchpp._status import ConvergenceWarning, warn_caller
 from torchpp._transforms.capture import is_transformed
 from torchpp._transforms.solving import solve_transformed
@@ -80,7 +81,8 @@ def solve(
             ended = cast(Run, DirectRun(problem, anchor, start, stopping, direct))
             return attach_gradients(problem, anchor, ended, solution, None, order)
         begin = partial(Run, problem, anchor, method=method, stopping=stopping, direct=direct)
-        run, solution = run_to_end(problem, begin, start, watchers, method_given=method is not None)
+        with Ranks.same_bits(getattr(problem, "_ranks", None)):
+            run, solution = run_to_end(problem, begin, start, watchers, method_given=method is not None)
         _warn(run, solution)
         # On a problem that is split over ranks, only the first has opened its log.
         if not isinstance(log := watchers.writer, TrainingLog) or solution.log_dir is None:
@@ -112,7 +114,8 @@ def iterate(
     """
     stopping = Stopping(select=select, tol=tol, atol=atol, max_steps=max_steps, max_seconds=None)
     direct = take_direct_step(problem, anchor, start, method, stopping)
-    return _reports(Run(problem, anchor, start, method, stopping, direct))
+    with Ranks.same_bits(getattr(problem, "_ranks", None)):
+        return _reports(Run(problem, anchor, start, method, stopping, direct))
 
 
 def _reports(run: Run) -> Iterator[Report]:

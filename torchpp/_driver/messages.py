@@ -33,6 +33,7 @@ _CAUSES = {
     ),
     Status.RANDOM_OPERATOR: ("could not trust the operator", "make it deterministic"),
 }
+_MAY_BE_ROUNDING = (Status.PRECISION_LIMIT, Status.NOT_NEAREST)
 
 
 def summarise(
@@ -49,6 +50,8 @@ def summarise(
     cause, advice = _CAUSES[commonest]
     if commonest == Status.NOT_NEAREST and best.shortfall is not None:
         cause = "found an equilibrium but could not certify its entropy as the greatest"
+    if commonest in _MAY_BE_ROUNDING and best.error.device.type == "mps":
+        advice = "MPS has no float64 for the certificate, so solve on the CPU, or loosen tol"
     if commonest == Status.INVALID_STEP and notice:
         advice = _clause(notice)
     if finding:

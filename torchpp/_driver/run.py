@@ -22,6 +22,7 @@ from torchpp._driver.stopping import Due, Stopping
 from torchpp._precision import full_precision
 from torchpp._problems.matrix.max_entropy import MaxEntropyTask
 from torchpp._problems.task import Certificate, Claim, Problem, Request, Task, Triple
+from torchpp._ranks import Ranks
 from torchpp._status import Status
 from torchpp.methods._base import Goal, Method
 from torchpp.methods._choice import choose_method, takes_rows
@@ -134,7 +135,7 @@ class Run:
         while self._running():
             # Checks are dense at first, so that a short solve stops promptly and has a curve to show.
             block = 1 if every_step else min(1 + self.steps // 10, self.method._max_block)
-            with _plain_arithmetic(), self._quickly():
+            with _plain_arithmetic(), self._quickly(), Ranks.same_bits(self._ranks):
                 self._advance(min(block, self.max_steps - self.steps), every_step, watched)
             yield
 

@@ -100,6 +100,9 @@ class Stopping:
         error, scale, point = certificate.error, certificate.scale, certificate.triple.y
         solved = error <= self.bound(certificate)
         at_rounding = solved | (error <= certificate.rounding)
+        if certificate.gap is not None and error.device.type == "mps":
+            # Without float64, a gap below its own rounding proves nothing.
+            solved = solved & (certificate.rounding <= self.bound(certificate))
         if certificate.accuracy is not None:
             solved = solved & (certificate.accuracy == Accuracy.PROVEN)
             at_rounding = at_rounding & (certificate.accuracy != Accuracy.UNPROVEN)

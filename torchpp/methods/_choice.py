@@ -16,6 +16,8 @@ from torchpp.methods._compiled.step import pivot_compiled
 
 _LITTLE_WORK = 330**3
 """Below this n·m·min(n, m), a factorisation costs less than a first-order start would."""
+_LITTLE_WORK_ON_A_GPU = 2000**3
+"""There a first-order start costs its launches, of which it makes five times as many."""
 _MOST_ENTRIES = 2**25
 """Above this, the interior-point method's float64 work arrays would take more than about a gigabyte."""
 _MOST_TREE_ENTRIES = 2**20
@@ -58,6 +60,8 @@ def _for_matrix(game: MatrixTask) -> Method[Any]:
     # The interior-point method needs float64, which MPS lacks, and room for the whole batch.
     if game.anchor.device.type == "mps" or len(game.anchor) * n * m > 4 * _MOST_ENTRIES:
         return methods.PrimalDual()
+    if not game.anchor.is_cpu and n * m * min(n, m) <= _LITTLE_WORK_ON_A_GPU:
+        return methods.InteriorPoint()
     # At a loose tolerance its first-order stage finishes alone.
     return methods.WorkingSet()
 
