@@ -55,7 +55,8 @@ class Audit:
         eps = torch.finfo(calls[0][0].dtype).eps
         share = eps**0.6
         noise = certificate.rounding * (share / (4 * eps))
-        for (z, force), (other, other_force) in itertools.pairwise(calls):
+        suspect = len(calls) > 1 and self._any_pair_fails(calls, noise, share)
+        for (z, force), (other, other_force) in itertools.pairwise(calls if suspect else ()):
             move = z - other
             product = dot(force - other_force, move)
             modulus = self._holder.modulus()
@@ -82,6 +83,17 @@ class Audit:
             elif len(z) > 1:
                 self._probe_batch(z, force, [point for point, _ in calls], noise)
         return self._faults
+
+    def _any_pair_fails(self, calls: list[tuple[Tensor, Tensor]], noise: Tensor, share: float) -> bool:
+        """On a device, all pairs at once cost one sync. A CPU is quicker with one pair at a time."""
+        if noise.is_cpu:
+            return True
+        points, forces = map(torch.stack, zip(*calls, strict=True))
+        moves, sizes = points.diff(dim=0), norm(forces)
+        short = -dot(forces.diff(dim=0), moves)
+        if (modulus := self._holder.modulus()) is not None:
+            short = short.addcmul(modulus.clamp(min=0), dot(moves, moves))
+        return bool((short > (noise + share * (sizes[1:] + sizes[:-1])) * norm(moves)).any())
 
     def _probe_batch(self, z: Tensor, force: Tensor, points: list[Tensor], noise: Tensor) -> None:
         """Move some elements to other points that F has seen, and look whether the rest notice."""

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchpp._batch import dot, norm, times
+from torchpp._linalg import portable
 from torchpp._precision import full_precision
 from torchpp._problems.data.loaders import PASS_DATA
 from torchpp._problems.general.inclusion import Inclusion
@@ -152,11 +153,11 @@ class _Search:
             images[:, k] = ((self.task.operator(moved) - force) / delta).nan_to_num(0.0, 0.0, 0.0)
             candidate = images[:, k] + transpose(candidate).nan_to_num(0.0, 0.0, 0.0)
         # Projection may have shortened or repeated directions, so the basis is made orthonormal here.
-        lengths, axes = torch.linalg.eigh((basis @ basis.mT).nan_to_num(0.0, 0.0, 0.0))
+        lengths, axes = portable.eigh((basis @ basis.mT).nan_to_num(0.0, 0.0, 0.0))
         axes = axes * lengths.rsqrt().where(lengths > 1e-4, 0.0).unsqueeze(-2)
         slope = norm(images).amax(-2)
         jacobian = axes.mT @ (basis @ (images / slope.where(slope > 0, 1.0).unsqueeze(-1)).mT) @ axes
-        least = torch.linalg.eigh((jacobian + jacobian.mT).nan_to_num(0.0, 0.0, 0.0)).eigenvectors[..., 0]
+        least = portable.eigh((jacobian + jacobian.mT).nan_to_num(0.0, 0.0, 0.0))[1][..., 0]
         return _unit(times(basis.mT, times(axes, least))), slope
 
     def _transpose_at(self, x: Tensor) -> Callable[[Tensor], Tensor]:
