@@ -102,7 +102,9 @@ class Run:
 
         self._audit = Audit(task, problem._modulus_holder(task))
         claim, doubted = opening_claim(task, start)
-        opening = self._certify(task, claim)
+        # A start that solves only a few elements is not worth a test, which costs as much as one of all.
+        no = torch.zeros_like(doubted)
+        opening = self._certify(task, claim, Due(~no, no, no) if self.max_steps else None)
         self._open(opening, doubted, self._audit.inspect(opening, repeat=True))
         if self._direct is None:
             self._apply_limits()
