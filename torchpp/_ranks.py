@@ -1,6 +1,7 @@
 """The processes of the default `torch.distributed` group, and the few ways in which they talk."""
 
 import warnings
+from collections import deque
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -8,6 +9,10 @@ from typing import Any
 import torch
 import torch.distributed as dist
 from torch import Tensor
+
+_RECENT_WORK: deque[Any] = deque(maxlen=2)
+"""Were gloo's thread the last to hold a message, it would need the GIL to free it. In torch 2.5
+`destroy_process_group` holds the GIL while it waits for that thread, and both would hang."""
 
 
 class Ranks:
@@ -109,6 +114,7 @@ class Ranks:
         return result
 
     def _finish(self, work: Any) -> None:
+        _RECENT_WORK.append(work)
         try:
             work.wait()
         except RuntimeError as error:

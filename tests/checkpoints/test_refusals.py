@@ -93,7 +93,9 @@ DAMAGE = {
     "its beginning is damaged": lambda data: b"1,2\n3,4\n",
     "not a torchpp": lambda data: saved({"weight": torch.ones(2)}),
     "pickled objects": lambda data: saved({"path": Path("x")}),
-    "version 99.*upgrade": lambda data: saved(torch.load(io.BytesIO(data)) | {"version": 99}),
+    "version 99.*upgrade": lambda data: saved(
+        torch.load(io.BytesIO(data), weights_only=True) | {"version": 99}
+    ),
 }
 
 
@@ -139,5 +141,5 @@ def test_a_disk_that_fills_keeps_the_last_checkpoint_and_the_solve(path, monkeyp
         solution = solve_case("newton", checkpoint=path, callback=fill)
     assert len(caught) == 1
     assert_same(solution, solve_case("newton"))
-    assert torch.load(path)["solution"]["steps"] == 4
+    assert torch.load(path, weights_only=True)["solution"]["steps"] == 4
     assert list(path.parent.iterdir()) == [path]

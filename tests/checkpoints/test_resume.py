@@ -95,10 +95,12 @@ def test_saves_are_spaced_in_time_and_the_last_check_is_kept(path, monkeypatch):
     monkeypatch.setattr(checkpoint, "SECONDS", 1e6)
     seen = []
     solution = solve_case(
-        "newton", checkpoint=path, callback=lambda _: seen.append(torch.load(path)["solution"]["steps"])
+        "newton",
+        checkpoint=path,
+        callback=lambda _: seen.append(torch.load(path, weights_only=True)["solution"]["steps"]),
     )
     assert set(seen) == {0}
-    assert torch.load(path)["solution"]["steps"] == solution.steps
+    assert torch.load(path, weights_only=True)["solution"]["steps"] == solution.steps
 
 
 def _drop_a_field(record):

@@ -72,7 +72,7 @@ def test_copies_and_saved_states_have_their_own_weights(contexts):
     assert all(weight.grad is not None for weight in twin.parameters())
     torch.save(layer.state_dict(), file)
     file.seek(0)
-    other.load_state_dict(torch.load(file))
+    other.load_state_dict(torch.load(file, weights_only=True))
     assert torch.allclose(other(contexts), before, atol=1e-6)
 
 

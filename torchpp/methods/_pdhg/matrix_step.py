@@ -59,7 +59,9 @@ def advance(
     point = target.sub_(threshold).relu_()
     reflected = player.iterate.lerp(point, 2.0)
     iterate = reflected.lerp(player.origin, weight)
-    return player._replace(iterate=iterate, point=point, threshold=threshold), reflected
+    # torch 2.5 cannot compile `_replace`.
+    fixed = player.origin, player.step, player.rho, player.anchor
+    return MatrixPlayer(iterate, point, *fixed, threshold, player.anchor_share), reflected
 
 
 def shares_for_sorting(longer: Tensor) -> Tensor | None:

@@ -85,7 +85,7 @@ def advance(player: TreePlayer, gain: Tensor, weight: Tensor) -> tuple[TreePlaye
     target = torch.addcmul(gain, player.rho, player.anchor).mul_(player.step).add_(player.iterate)
     point = target.div_((player.step * player.rho).add_(1)).clamp_(min=player.lower)
     reflected = player.iterate.lerp(point, 2.0)
-    return player._replace(iterate=reflected.lerp(player.origin, weight), point=point), reflected
+    return TreePlayer(reflected.lerp(player.origin, weight), point, *player[2:]), reflected
 
 
 def restarted(saddle: Saddle, x: TreePlayer, y: TreePlayer) -> list[TreePlayer]:
