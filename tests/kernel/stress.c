@@ -50,7 +50,7 @@ int main(int count, char **arguments) {
     for (long round = 0; round < rounds; round++) {
         Pool pool = {0};
         const int most = round % 50 ? 12 : 45, n = 1 + below(most), m = 1 + below(most), single = below(3) == 0;
-        Batch batch = {.size = {n, m}, .single = single, .sign = below(2) ? 1 : -1};
+        Batch batch = {.size = {n, m}, .single = single, .sign = below(2) ? 1 : -1, .row_stride = m};
         batch.goal = (Goal){below(4) > 0, single ? 1e-5 : 1e-8, below(8) ? 0 : pow(10, 5 - below(20))};
         batch.payoffs = draw(&pool, single, n, m, below(KINDS));
         if (below(2)) batch.anchor = draw(&pool, single, 1, n + m, below(KINDS));

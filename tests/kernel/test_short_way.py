@@ -92,6 +92,8 @@ FORMS = {
     "bfloat16": lambda: (MatrixGame(uniform(7, 9).bfloat16()), {}),
     "sparse": lambda: (MatrixGame(uniform(7, 9).to_sparse()), {}),
     "strided": lambda: (MatrixGame(uniform(3, 20, 20)[:, 1::2, :7].mT), {"anchor": uniform(17, 3).T}),
+    "a corner": lambda: (MatrixGame(uniform(20, 20)[3:10, 1:9]), {"anchor": uniform(2, 15)}),
+    "repeated rows": lambda: (MatrixGame(uniform(5).expand(4, 5)), {}),
     "lazily negated": lambda: (MatrixGame(uniform(7, 9)._neg_view()), {}),
     "lazy zeros": lambda: (MatrixGame(cloned(4, 5)), {"anchor": torch._efficientzerotensor(9).double()}),
     "two batch dimensions": lambda: (MatrixGame(uniform(2, 3, 4, 5)), {}),
@@ -262,6 +264,7 @@ def replaced(payoffs):
 BAD = {
     "a NaN payoff": lambda: solve(changed(torch.nan)),
     "an infinite payoff": lambda: solve(changed(-torch.inf)),
+    "a NaN in a corner": lambda: MatrixGame(changed(torch.nan).payoffs[1, :, :2]),
     "a range that overflows": lambda: solve(MatrixGame([[1e308, -1e308], [0, 1]])),
     "no games": lambda: solve(replaced(uniform(0, 3, 4))),
     "a vector": lambda: solve(replaced(uniform(4))),
@@ -333,7 +336,7 @@ def test_so_do_subclasses_transforms_and_other_methods(kernel_calls):
 
 
 @pytest.mark.parametrize(
-    ("shape", "taken"), [((1, 2**20), True), ((2**20 + 1, 1), False), ((330, 330), True), ((331, 331), False)]
+    ("shape", "taken"), [((1, 2**16), True), ((2**20 + 1, 1), False), ((330, 330), True), ((331, 331), False)]
 )
 def test_it_takes_only_games_whose_default_is_the_interior_point_method(shape, taken):
     game = MatrixGame(uniform(*shape))

@@ -1,7 +1,7 @@
 _Input = tuple[int, int]
 
 def solve(
-    game: tuple[int, int, bool, int],
+    game: tuple[int, int, bool, int, int],
     goal: tuple[bool, float, float],
     start_size: tuple[int, int],
     inputs: list[_Input],
@@ -13,7 +13,8 @@ def solve(
     """`batch_solve` of batch.h, without the GIL. The caller answers for the arrays' sizes and lifetimes.
 
     Args:
-        game: The rows, the columns, whether the arrays are float32, and 1 or −1 for the row player's aim.
+        game: The rows, the columns, whether the arrays are float32, 1 or −1 for the row player's aim, and
+            the payoffs' row stride.
         goal: Whether the nearest equilibrium is wanted, `tol`, and `atol` or 0.
         start_size: The rows and columns that the start has.
         inputs: The address and the stride of each `Input`, in the order of `Batch`.
@@ -25,5 +26,5 @@ def solve(
         The fields of `Tally`.
     """
 
-def all_finite(address: int, count: int, single: bool, /) -> bool:
-    """Of `count` contiguous numbers, which are float32 if `single` and else float64."""
+def all_finite(address: int, rows: int, columns: int, row_stride: int, single: bool, /) -> bool:
+    """Of a table of numbers, which are float32 if `single` and else float64."""

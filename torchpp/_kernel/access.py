@@ -27,18 +27,24 @@ def is_ordinary(tensor: Tensor) -> bool:
     )
 
 
-def is_packed(tensor: Tensor) -> bool:
-    """Of an ordinary, dense tensor. A lazy negation or a lazy zero has other numbers in memory, or none."""
-    return tensor.is_contiguous() and not tensor.is_neg() and tensor.data_ptr() != 0
+def is_readable(tensor: Tensor, rank: int) -> bool:
+    """Whether an ordinary, dense tensor is contiguous, or is one table of `rank` 2 whose rows are."""
+    in_rows = tensor.is_contiguous() or (rank == tensor.ndim == 2 and tensor.stride(1) == 1)
+    # A lazy negation or a lazy zero has other numbers in memory, or none.
+    return in_rows and not tensor.is_neg() and tensor.data_ptr() != 0
 
 
-def is_surely_finite(tensor: Tensor) -> bool:
-    """A quick test of a small dense tensor. False tells nothing."""
-    single = tensor.dtype == torch.float32
-    readable = is_available() and is_ordinary(tensor) and (single or tensor.dtype == torch.float64)
-    return (
-        readable
-        and (count := tensor.numel()) <= _MOST_SCANNED
-        and is_packed(tensor)
-        and _kernel._dense.all_finite(tensor.data_ptr(), count, single)
-    )
+def row_stride(tables: Tensor) -> int:
+    """Of readable tables. Torch leaves the stride of a dimension of length 1 arbitrary."""
+    return tables.shape[-1] if tables.is_contiguous() else tables.stride(0)
+
+
+def is_surely_finite(tables: Tensor) -> bool:
+    """A quick test of small dense payoffs that are not empty. False tells nothing."""
+    single = tables.dtype == torch.float32
+    if not (is_available() and is_ordinary(tables) and (single or tables.dtype == torch.float64)):
+        return False
+    count, columns = tables.numel(), tables.shape[-1]
+    if count > _MOST_SCANNED or not is_readable(tables, 2):
+        return False
+    return _kernel._dense.all_finite(tables.data_ptr(), count // columns, columns, row_stride(tables), single)

@@ -11,7 +11,7 @@ typedef struct {
 
 typedef enum { HANDED_ON, AT_OPENING, PIVOTED } Outcome;
 
-VECTORISED static void read_numbers(Input input, bool single, ptrdiff_t element, int skipped, int count, double factor,
+VECTORISED static void read_numbers(Input input, bool single, ptrdiff_t element, ptrdiff_t skipped, int count, double factor,
                                     double *restrict to) {
     const ptrdiff_t first = element * input.stride + skipped;
     if (single)
@@ -30,7 +30,8 @@ static void write_numbers(void *array, bool single, ptrdiff_t element, int count
 static bool read_game(Workspace *w, const Batch *batch, ptrdiff_t element) {
     Game *game = &w->game;
     const int d = game->actions;
-    read_numbers(batch->payoffs, batch->single, element, 0, game->size[0] * game->size[1], batch->sign, game->table[1]);
+    for (int i = 0, m = game->size[1]; i < game->size[0]; i++)
+        read_numbers(batch->payoffs, batch->single, element, i * batch->row_stride, m, batch->sign, game->table[1] + i * m);
     if (batch->anchor.data) read_numbers(batch->anchor, batch->single, element, 0, d, 1, w->anchor);
     else
         for (int a = 0; a < d; a++) w->anchor[a] = game_round(game, 1.0 / game->size[game_player(game, a)]);

@@ -10,7 +10,7 @@
 /* Keeps every index within an int. */
 enum { MOST_CELLS = 1 << 20 };
 
-/* Contiguous numbers for each game. A stride of 0 gives all games the same; NULL stands for none. */
+/* Numbers for each game. A stride of 0 gives all games the same; NULL stands for none. */
 typedef struct {
     const void *data;
     ptrdiff_t stride;
@@ -19,6 +19,7 @@ typedef struct {
 /* Arrays are float if `single` and else double, but a witness is always double. */
 typedef struct {
     int size[2], single, sign;
+    ptrdiff_t row_stride; /* Of the payoffs, which may be a corner of a larger table. */
     Goal goal;
     Input payoffs, anchor;
     Input start;

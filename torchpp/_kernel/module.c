@@ -30,10 +30,10 @@ static bool is_valid(const Batch *b, Py_ssize_t begin, Py_ssize_t end) {
 static PyObject *solve(PyObject *module, PyObject *arguments) {
     (void)module;
     Batch b;
-    Py_ssize_t begin, end;
+    Py_ssize_t row_stride, begin, end;
     int nearest;
-    if (!PyArg_ParseTuple(arguments, "(iipi)(pdd)(ii)(O&O&O&O&O&)(O&O&O&O&O&O&O&O&O&O&)nn",
-                          &b.size[0], &b.size[1], &b.single, &b.sign,
+    if (!PyArg_ParseTuple(arguments, "(iipin)(pdd)(ii)(O&O&O&O&O&)(O&O&O&O&O&O&O&O&O&O&)nn",
+                          &b.size[0], &b.size[1], &b.single, &b.sign, &row_stride,
                           &nearest, &b.goal.tol, &b.goal.atol,
                           &b.start_size[0], &b.start_size[1],
                           as_input, &b.payoffs, as_input, &b.anchor, as_input, &b.start,
@@ -45,6 +45,7 @@ static PyObject *solve(PyObject *module, PyObject *arguments) {
                           &begin, &end))
         return NULL;
     b.goal.nearest = nearest;
+    b.row_stride = row_stride;
     if (!is_valid(&b, begin, end)) {
         PyErr_SetString(PyExc_ValueError, "The kernel got an empty or oversized game, or a missing array.");
         return NULL;
@@ -61,11 +62,12 @@ static PyObject *solve(PyObject *module, PyObject *arguments) {
 static PyObject *all_finite(PyObject *module, PyObject *arguments) {
     (void)module;
     const void *data;
-    Py_ssize_t count;
+    Py_ssize_t rows, columns, row_stride;
     int single;
-    if (!PyArg_ParseTuple(arguments, "O&np", as_address, &data, &count, &single)) return NULL;
-    for (Py_ssize_t k = 0; k < count; k++)
-        if (!isfinite(single ? ((const float *)data)[k] : ((const double *)data)[k])) Py_RETURN_FALSE;
+    if (!PyArg_ParseTuple(arguments, "O&nnnp", as_address, &data, &rows, &columns, &row_stride, &single)) return NULL;
+    for (Py_ssize_t i = 0; i < rows; i++)
+        for (Py_ssize_t k = i * row_stride; k < i * row_stride + columns; k++)
+            if (!isfinite(single ? ((const float *)data)[k] : ((const double *)data)[k])) Py_RETURN_FALSE;
     Py_RETURN_TRUE;
 }
 

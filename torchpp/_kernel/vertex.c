@@ -2,6 +2,8 @@
 
 /* In the tableau's units. */
 static const double NEGLIGIBLE_WEIGHT = 2e-13;
+/* Measured: from a start that is further off, the pivots are more than from scratch. */
+static const double CLOSE_SHARE = 0.08;
 /* Each attempt after the first makes a fresh tableau from the last basis, in units that suit it. */
 enum { MOST_ATTEMPTS = 5, MOST_REFINEMENTS = 4 };
 
@@ -61,20 +63,21 @@ void vertex_clean(const Vertex *vertex, const Game *game, double *z) {
     game_normalise(game, z);
 }
 
-static void find_regrets(Vertex *vertex, Game *game) {
-    game_losses(game, vertex->z, vertex->regrets);
-    game_level(game, vertex->z, vertex->regrets);
+/* Against each player's own strategy, so they may be negative. */
+static void find_regrets(Game *game, const double *z, double *regrets) {
+    game_losses(game, z, regrets);
+    game_level(game, z, regrets);
 }
 
 /* Iterative refinement. Returns the size of the sum that gives the value. */
 static double refine(Vertex *vertex, Game *game) {
     double *z = vertex->z, of_value = 0;
-    find_regrets(vertex, game);
+    find_regrets(game, z, vertex->regrets);
     for (int round = 0, settled = false; round < MOST_REFINEMENTS && !settled; round++) {
         vertex_cancel(vertex, game, vertex->regrets, vertex->move);
         add_multiple(z, 1, vertex->move, game->actions);
         vertex_clean(vertex, game, z);
-        find_regrets(vertex, game);
+        find_regrets(game, z, vertex->regrets);
         game_sizes(game, z, vertex->sizes);
         of_value = dot(z, vertex->sizes, game->size[0]);
         settled = true;
@@ -124,10 +127,21 @@ static void guess_again(Vertex *vertex, const Game *game) {
         }
 }
 
+/* By what actions gain on z, as a share of all their differences from it. That is about ½ for a random point. */
+static bool is_close(Vertex *vertex, Game *game, const double *z) {
+    double gains = 0, differences = 0;
+    find_regrets(game, z, vertex->regrets);
+    for (int a = 0; a < game->actions; a++) {
+        gains += greater(-vertex->regrets[a], 0);
+        differences += fabs(vertex->regrets[a]);
+    }
+    return gains <= CLOSE_SHARE * differences;
+}
+
 bool vertex_find(Vertex *vertex, Game *game, const double *start) {
     vertex->units.payoff = game->unit > 0 ? game->unit : 1;
     for (int a = 0; a < game->actions; a++) vertex->units.weight[a] = 1;
-    if (start) copy(vertex->guess, start, game->actions);
+    if (start && is_close(vertex, game, start)) copy(vertex->guess, start, game->actions);
     else guess_pure(game, vertex->guess);
     for (int attempt = 0; attempt < MOST_ATTEMPTS; attempt++) {
         tableau_begin(&vertex->tableau, game, &vertex->units, vertex->guess);

@@ -6,7 +6,7 @@ from typing import TypeGuard
 import torch
 from torch import Tensor
 
-from torchpp._kernel.access import is_packed
+from torchpp._kernel.access import is_readable
 from torchpp._problems.inputs import read_point
 from torchpp.methods._compiled.records import Certified
 
@@ -44,14 +44,14 @@ def joined_point(point: object, name: str, n: int, m: int) -> Tensor | None:
 def packed(
     tensor: Tensor | None, rank: int, batch: torch.Size, dtype: torch.dtype
 ) -> tuple[Tensor | None, int]:
-    """Contiguous numbers, and the stride from one game's last `rank` dimensions to the next's."""
+    """Readable numbers, and the stride from one game's last `rank` dimensions to the next's."""
     if tensor is None:
         return None, 0
     shape = tensor.shape[-rank:]
     stride = 0 if tensor.numel() == shape.numel() else shape.numel()
     if stride and tensor.shape[:-rank] != batch:
         tensor = tensor.expand(*batch, *shape)
-    if tensor.dtype != dtype or not is_packed(tensor):
+    if tensor.dtype != dtype or not is_readable(tensor, rank):
         tensor = torch.empty(tensor.shape, dtype=dtype, device="cpu").copy_(tensor)
     return tensor, stride
 

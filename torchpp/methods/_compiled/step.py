@@ -13,7 +13,7 @@ from functools import partial
 import torch
 
 from torchpp import _kernel
-from torchpp._kernel.access import is_available, is_ordinary
+from torchpp._kernel.access import is_available, is_ordinary, row_stride
 from torchpp._problems.inputs import broadcast_batches, tensors_in
 from torchpp._problems.matrix.game import MatrixGame
 from torchpp._problems.task import default_tol
@@ -54,15 +54,17 @@ def pivot_compiled(
     if first is not None and any(z is not None and z.shape != first.shape for z in earlier):
         return None
     dtype = torch.float64 if payoffs.dtype == torch.float64 else torch.float32
+    tables, stride = arrays.packed(payoffs.to_dense(), 2, batch, dtype)
+    assert tables is not None
     inputs = [
-        arrays.packed(payoffs.to_dense(), 2, batch, dtype),
+        (tables, stride),
         *(arrays.packed(point, 1, batch, dtype) for point in (x0, first, earlier[0])),
         arrays.packed(earlier[1], 1, batch, torch.float64),
     ]
     certified = arrays.allocate(batch, n + m, dtype)
     solve = partial(
         _kernel._dense.solve,
-        (n, m, dtype == torch.float32, -1 if game.row_minimizes else 1),
+        (n, m, dtype == torch.float32, -1 if game.row_minimizes else 1, row_stride(tables)),
         (wanted.nearest, wanted.tol or default_tol(dtype), wanted.atol or 0.0),
         start_size,
         [(0 if tensor is None else tensor.data_ptr(), stride) for tensor, stride in inputs],
