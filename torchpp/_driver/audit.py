@@ -74,7 +74,8 @@ class Audit:
                 self._refute(modulus, (product / dot(move, move)).where(weak, torch.inf))
         if repeat:
             # Dropout does not show where its input is zero, so try the longest point.
-            z, force = max(calls, key=lambda call: float(norm(call[0]).nan_to_num(0.0).amin()))
+            lengths = torch.cat([norm(point) for point, _ in calls], -1).nan_to_num(0.0).amin(0)
+            z, force = calls[int(lengths.argmax())]
             random = self._is_random(z, force, noise)
             if random.any() and self._cause is not None:
                 raise ValueError(self._cause)
@@ -97,9 +98,10 @@ class Audit:
 
     def _probe_batch(self, z: Tensor, force: Tensor, points: list[Tensor], noise: Tensor) -> None:
         """Move some elements to other points that F has seen, and look whether the rest notice."""
-        other = z
+        other, farthest = z, torch.zeros_like(noise)
         for point in points:
-            other = pick(norm(point - z) > norm(other - z), point, other)
+            distance = norm(point - z)
+            other, farthest = pick(distance > farthest, point, other), distance.fmax(farthest)
         # Thue and Morse's sequence has no period, so it separates neighbours along any batch dimension.
         index = torch.arange(len(z), device=z.device).unsqueeze(-1)
         moved = (index >> torch.arange(32, device=z.device) & 1).sum(-1, keepdim=True) % 2 == 1
