@@ -8,6 +8,7 @@ from torch import Tensor
 from torchpp._complementarity.feasible_set import NO_LIMIT
 from torchpp._complementarity.program import Model, Program
 from torchpp._linalg.matrices import SparseMatrix, sum_at
+from torchpp._linalg.ordered import kth_smallest
 
 PINNED = 1e40
 """A diagonal entry this many times an unknown's stiffness holds it in place."""
@@ -49,7 +50,7 @@ def regulariser_at(
     """
     stiffness = model.terms(units).div_(units)
     if not stiffness.all():
-        typical = (stiffness * units.square()).sort().values[:, (units.shape[-1] - 1) // 2, None]
+        typical = kth_smallest(stiffness * units.square(), (units.shape[-1] + 1) // 2)
         stiffness = stiffness.where(stiffness > 0, typical.where(typical > 0, 1.0) / units.square())
     on_variables = rho * (0.0 if program.definite and program.affine else balance)
     return Regulariser(

@@ -32,6 +32,8 @@ _LEAST_CENTRING = {True: 1e-7, False: 0.02}
 """With linear rows or not. Close to a curved boundary, steps are short."""
 _RESTART_GAP = 1e-3
 _RUNAWAY = 1e12
+_AT_A_KINK = 1e30
+"""A relative error on a face that shows a curved row to have no derivative there, as at a cone's apex."""
 _JAMMED = 0.02
 """A step that the box cuts to this length, while the residual is large."""
 
@@ -304,9 +306,10 @@ class Searcher:
             attempts=stage.attempts + ready,
         )
         state = self._enter(state._replace(stage=stage), answer, ready)
-        over = ready & (state.ending == Ending.NONE) & (resolved | exhausted)
+        kink = (answer.error > _AT_A_KINK) & answer.error.isfinite() & (program.feasible.curved is not None)
+        over = ready & (state.ending == Ending.NONE) & (resolved | exhausted | kink)
         over = over & ~self._awaits_selection(state) if program.affine else over
-        last = stage.number == len(self._levels) - 1
+        last = (stage.number == len(self._levels) - 1) | kink
         state = state._replace(ending=state.ending.masked_fill(over & last, Ending.DONE))
         if (over := over & ~last).any():
             state = choose(over, self._begin_stage(program, model, state, stage.number + over), state)

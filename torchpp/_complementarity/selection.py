@@ -91,6 +91,7 @@ class Selection:
         tangent, tight = weights[:, :size], slack[:, :size] == 0
         side = held.where(self._side == 0, self._side.masked_fill(tight | ((held == 0) & (move != 0)), 0))
         side = held.where(held != 0, side).masked_fill(tight & (self._side != 0), 0)
+        side = found.side.where(self._singletons.held, side)
         w = snap(program, (found.w + move).clamp(program.lower, program.upper), held.where(held != 0, side))
         symmetric = pad(weights[:, size:], (0, 2 * size - weights.shape[-1])) - tangent * program.primal
 

@@ -10,7 +10,7 @@ from torch.autograd import forward_ad
 
 from torchpp._batch import widen
 from torchpp._complementarity.feasible_set import FeasibleSet, between
-from torchpp._complementarity.projection import Projected, project
+from torchpp._complementarity.projection import Projected, find_inside, project
 from torchpp._complementarity.rays import ConflictError
 from torchpp._linalg.matrices import DenseMatrix
 from torchpp.sets._active_set import project_by_active_set
@@ -25,6 +25,10 @@ _MOST_FOR_FINITE_METHOD = 300
 """Each of its steps takes an SVD, and it needs about one step for each variable."""
 _SHARP = 30
 """A backward error, in roundings."""
+
+
+class UnsettledError(RuntimeError):
+    """The steps towards a projection did not reach it."""
 
 
 @contextmanager
@@ -109,7 +113,7 @@ class RowSet(ConvexSet):
             return project_by_active_set(feasible, z)
         if not (error * max(feasible.precision, 1e-14) <= max(1e-8, _SHARP * feasible.precision)).all():
             advice = "" if polyhedral else ", and check that g is convex and smooth, and negative somewhere"
-            raise RuntimeError(
+            raise UnsettledError(
                 f"{self._name}: the projection did not settle. Rescale the coordinates to like sizes{advice}."
             )
         return x
@@ -117,9 +121,14 @@ class RowSet(ConvexSet):
     def _flat_centre(self, zeros: Tensor) -> Tensor:
         frame = frame_of(self, zeros)
         rows = self._as_rows(frame)
-        return self._flat_project(
-            between(rows.lower, rows.upper, frame.like).reshape(*frame.batch, -1).to(zeros.dtype)
-        )
+        centre = between(rows.lower, rows.upper, frame.like)
+        try:
+            return self._flat_project(centre.reshape(*frame.batch, -1).to(zeros.dtype))
+        except UnsettledError:
+            # The centre may project on a kink that the solution is far from.
+            if (inside := find_inside(write(self, frame).feasible.map(torch.detach), centre, centre)) is None:
+                raise
+            return inside.reshape(*frame.batch, -1).to(zeros.dtype, copy=True)
 
     def _refuse_conflicts(self) -> None:
         """Every projection and solve refuses them too."""

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchpp._complementarity.feasible_set import FeasibleSet
 from torchpp._linalg.matrices import DenseMatrix, Matrix, SparseMatrix, assemble
@@ -16,6 +17,7 @@ from torchpp.sets._ball import Ball
 from torchpp.sets._base import ProximalTerm
 from torchpp.sets._box import Box
 from torchpp.sets._capped_simplex import CappedSimplex
+from torchpp.sets._cone import SecondOrderCone
 from torchpp.sets._constraints import join
 from torchpp.sets._equations import precision
 from torchpp.sets._halfspace import HalfSpace
@@ -96,9 +98,12 @@ class Frame(NamedTuple):
         )
 
 
-def can_be_rows(term: ProximalTerm) -> bool:
+def can_be_rows(term: ProximalTerm, *, cones: bool = False) -> bool:
+    """A cone's row is not smooth at the apex, so `cones` is for callers that have another method too."""
     if isinstance(term, Blocks) or hasattr(term, "parts"):
-        return not term._user_defined and all(map(can_be_rows, term.parts))  # type: ignore[arg-type]
+        return not term._user_defined and all(can_be_rows(part, cones=cones) for part in term.parts)  # type: ignore[union-attr]
+    if isinstance(term, SecondOrderCone):
+        return cones and not term._user_defined
     return isinstance(term, Box | Simplex | CappedSimplex | Affine | HalfSpace | Ball) or hasattr(
         term, "_as_rows"
     )
@@ -125,6 +130,9 @@ def rows_of(term: Any, frame: Frame) -> Rows:
         radius, centre = term._radius_and_centre(like)
         ball = Curved(range(n), partial(_outside_ball, frame.flat(radius, 1), frame.flat(centre, n)), 1)
         return Rows((), [ball], *frame.bounds(), lambda shares: {"radius": shaped(shares.curved[0])})
+    if isinstance(term, SecondOrderCone):
+        lower = pad(like.new_zeros(1), (0, n - 1), value=-math.inf)
+        return Rows((), [Curved(range(n), _outside_cone, 1)], *frame.bounds(lower), lambda shares: {})
     return _product(term, frame) if isinstance(term, Blocks) else term._as_rows(frame)
 
 
@@ -137,6 +145,12 @@ def _outside_ball(radius: Tensor, centre: Tensor, z: Tensor) -> Tensor:
     return ((z - centre).square().sum(-1, keepdim=True) - radius.square()) / (
         2 * radius.where(radius > 0, 1.0)
     )
+
+
+def _outside_cone(z: Tensor) -> Tensor:
+    """Convex and smooth for t > 0, with the value and the slope of ‖x‖ − t at the boundary."""
+    t, x = z[:, :1], z[:, 1:]
+    return (x.square().sum(-1, keepdim=True) / t.clamp(min=1e-100) - t) / 2
 
 
 def _simplices(term: Simplex | CappedSimplex, frame: Frame) -> Rows:

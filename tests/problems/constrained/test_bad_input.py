@@ -80,3 +80,11 @@ def test_a_factorisation_too_large_for_memory_is_refused(monkeypatch):
     data, _, _ = planted(600, 300, density=0.005)
     with pytest.raises(MemoryError, match="would not fit in memory"):
         solve(Inclusion(Affine(data["M"].to_sparse(), data["q"]), polyhedron(data, sparse=True)))
+
+
+def test_a_kink_in_g_at_the_solution_is_named_and_the_best_point_kept():
+    diamond = Sublevel(lambda z: z.abs().sum(-1) - 1.5, shape=3)
+    with pytest.warns(ConvergenceWarning, match="absolute value in g as several rows"):
+        solution = solve(Inclusion(Affine(torch.eye(3).double(), doubles([-2, -1, 0.2])), diamond))
+    assert not solution.converged
+    assert solution.point.isfinite().all()

@@ -12,7 +12,17 @@ from experiments.published_programs import FOLDER
 from tests.problems.constrained.programs import doubles, normal, planted, polyhedron, transport_rows
 from torchpp import Game, Inclusion, solve
 from torchpp.operators import Affine
-from torchpp.sets import Ball, CappedSimplex, Intersection, NonNegative, Polyhedron, Product, Sublevel
+from torchpp.sets import (
+    Ball,
+    CappedSimplex,
+    Intersection,
+    NonNegative,
+    Polyhedron,
+    Product,
+    SecondOrderCone,
+    Simplex,
+    Sublevel,
+)
 
 both_dtypes = pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
 
@@ -258,3 +268,41 @@ def test_losses_of_weighted_sums_are_followed_when_they_gain_other_terms(dtype, 
     assert solution.converged
     moved = (solution.point - force(solution.point)).clamp(0, 2)
     assert_close(solution.point, moved, atol=1e-7 if dtype == torch.float64 else 1e-3, rtol=0)
+
+
+def test_a_cone_is_a_row_and_has_a_gradient():
+    target = doubles([1, 3, 4]).requires_grad_()
+    B = Intersection(SecondOrderCone(3), Polyhedron(doubles([[1, 0, 0]]), doubles([2])))
+    solution = solve(Inclusion(lambda z: z - target, B))
+    assert (solution.converged, solution.method) == (True, "InteriorPoint")
+    assert solution.point.tolist() == pytest.approx([2, 1.2, 1.6])
+    assert solution.multipliers[1]["A"].tolist() == pytest.approx([2])
+    # The second coordinate is 2·a/‖(a, b)‖.
+    assert torch.autograd.grad(solution.point[1], target)[0].tolist() == pytest.approx([0, 0.256, -0.192])
+
+
+def test_a_solution_at_the_apex_of_a_cone_is_found():
+    B = Intersection(SecondOrderCone(3), Polyhedron(doubles([[1, 0, 0]]), doubles([2])))
+    solution = solve(Inclusion(Affine(torch.eye(3).double(), doubles([9, 3, 4])), B))
+    assert solution.converged
+    assert solution.point.tolist() == pytest.approx([0, 0, 0], abs=1e-9)
+
+
+def test_a_centre_that_projects_on_a_kink_is_no_obstacle():
+    cone = Sublevel(lambda z: z[..., 1:].norm(dim=-1) + z[..., 0], shape=3)
+    solution = solve(Inclusion(Affine(torch.eye(3).double(), doubles([1, -3, -4])), cone))
+    assert solution.converged
+    assert solution.point.tolist() == pytest.approx([-3, 1.8, 2.4])
+
+
+@pytest.mark.cpu
+def test_many_simplices_are_rows_where_f_is_flat_on_them():
+    market = problems.market(40, 25)
+    values, budgets = torch.tensor(market.utilities.T), torch.tensor(market.budgets)
+    goods = Simplex((25, 40))
+    solution = solve(
+        Inclusion(lambda z: -budgets * values / (z * values).sum(-2, True), goods, shape=(25, 40))
+    )
+    assert (solution.converged, solution.method) == (True, "InteriorPoint")
+    assert market.error(solution.variables.T.flatten()) < 1e-9
+    assert solve(Inclusion(lambda z: z - values, goods, shape=(25, 40))).method == "Newton"

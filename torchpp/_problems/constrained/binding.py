@@ -13,9 +13,13 @@ from torchpp._complementarity.program import AffineForce, GeneralForce, Program
 from torchpp._complementarity.projection import find_inside, retraction
 from torchpp._complementarity.search import Searcher
 from torchpp._deadline import OutOfTimeError, deadline
+from torchpp._linalg.krylov_kkt import ImplicitMatrix
+from torchpp._linalg.lifted_kkt import RankOneBlocks
+from torchpp._linalg.matrices import DenseMatrix
 from torchpp._linalg.structure import is_definite
 from torchpp._problems.constrained.affine import affine_parts
 from torchpp._problems.constrained.task import ConstrainedTask
+from torchpp._problems.data.mean import DataMean
 from torchpp._problems.general.task import InclusionTask
 from torchpp._problems.task import Request, Task
 from torchpp.operators._autograd import _record
@@ -23,6 +27,10 @@ from torchpp.sets._equations import precision
 from torchpp.sets._multipliers import has_part
 from torchpp.sets._row_set import RowSet, naming_conflicts, refuse_crossed_bounds
 from torchpp.sets._rows import Frame, can_be_rows, write
+from torchpp.sets._simplex import Simplex
+
+_LEAST_FOR_ROWS = 1_000
+"""Variables. With fewer, asking for F's structure costs about as much as a solve."""
 
 
 class _UnfitError(Exception):
@@ -31,9 +39,12 @@ class _UnfitError(Exception):
 
 def task_for(plain: InclusionTask, request: Request, default_anchor: Callable[[], Tensor] | None) -> Task:
     """`default_anchor` is given if the user has chosen none. Then `plain.anchor` only has the right shape."""
-    if request.rows or (request.rows is None and has_part(plain.B, RowSet)):
+    required = request.rows or (request.rows is None and has_part(plain.B, RowSet))
+    if required or (request.rows is None and _has_many_simplices(plain)):
         try:
-            return _with_rows(plain, request.nearest, default_anchor)
+            task = _with_rows(plain, request.nearest, default_anchor)
+            if required or _is_flat_and_sparse(task):
+                return task
         except _UnfitError as error:
             if request.rows:
                 raise ValueError(
@@ -43,11 +54,27 @@ def task_for(plain: InclusionTask, request: Request, default_anchor: Callable[[]
         return plain if default_anchor is None else replace(plain, anchor=default_anchor())
 
 
+def _has_many_simplices(plain: InclusionTask) -> bool:
+    batch, size = plain.anchor.shape
+    stacked = isinstance(plain.B, Simplex) and len(plain.B.event_shape) > 1
+    return stacked and batch == 1 and size >= _LEAST_FOR_ROWS and not isinstance(plain.F, DataMean)
+
+
+def _is_flat_and_sparse(task: ConstrainedTask) -> bool:
+    """Projections find the active set slowly where F has flat directions, and factors are cheap here."""
+    if not task.callable_at_start or task.plain.modulus() is not None:
+        return False
+    J = task.first_model().jacobian
+    if isinstance(J, ImplicitMatrix | DenseMatrix):
+        return isinstance(J, RankOneBlocks)
+    return not is_definite(J.sparse(), 1e-3)
+
+
 def _with_rows(
     plain: InclusionTask, nearest: bool, default_anchor: Callable[[], Tensor] | None
 ) -> ConstrainedTask:
     B, dtype = plain.B, plain.anchor.dtype
-    if B is None or not can_be_rows(B):
+    if B is None or not can_be_rows(B, cones=True):
         raise _UnfitError("B must be a set that linear or smooth constraints describe")
     if widest_dtype(plain.anchor.device) != torch.float64:
         raise _UnfitError(f"it needs float64, which {plain.anchor.device} lacks")

@@ -86,10 +86,11 @@ class ConstrainedTask(Task):
     @cached_property
     def slope(self) -> Tensor:
         """How fast F changes near the first point."""
-        z = self._first_call
-        direction = random_signs(z, 0)
-        slope = length(self.program.linearise(self._first.w, z).jacobian.times(direction)) / length(direction)
-        return slope.nan_to_num(0.0, 0.0)
+        direction = random_signs(self._first_call, 0)
+        return (length(self.first_model().jacobian.times(direction)) / length(direction)).nan_to_num(0.0, 0.0)
+
+    def first_model(self) -> Model:
+        return self.program.linearise(self._first.w, self._first_call)
 
     def model_at(self, w: Tensor) -> Model:
         return self.program.linearise(w, self.program.admit(w))

@@ -16,14 +16,17 @@ from torchpp._status import Status
 from torchpp.methods._base import Goal, Method, Progress
 from torchpp.methods._newton import Newton
 from torchpp.methods._newton.method import State as NewtonState
-from torchpp.sets._row_set import naming_conflicts
+from torchpp.sets._row_set import UnsettledError, naming_conflicts
 
 _MOST_FOR_NEWTON = {True: 300, False: 2_000}
 """Unknowns, by whether the problem is affine. Beyond this Newton's many projections take too long."""
 _SETTLED, _ENOUGH_ATTEMPTS = 1e-12, 3
 """F may be infinite on the solution's face. Then a point this far along the path is the answer."""
 _FAR_FROM_ROUNDING = 1e-4
-_STALLED = "The interior-point steps stalled. Check that F is monotone and smooth, or pass method=Newton()."
+_STALLED = (
+    "The interior-point steps stalled. Check that F is monotone, and that F and any g are smooth. "
+    "For kinks in F pass method=Newton(); write a maximum or an absolute value in g as several rows."
+)
 
 
 class ConstrainedState(NamedTuple):
@@ -95,8 +98,7 @@ class ConstrainedInteriorPoint(Method[ConstrainedState]):
         status = torch.full_like(search.ending, Status.RUNNING).masked_fill(
             search.ending == Ending.UNBOUNDED, Status.DIVERGED
         )
-        if program.n + program.m > _MOST_FOR_NEWTON[program.affine]:
-            over = search.ending == Ending.DONE
+        if (over := search.ending == Ending.DONE).any() and not _newton_may_follow(task, search, exact):
             stalled = over & (search.answer.error.minimum(search.merit) > _FAR_FROM_ROUNDING)
             status = status.masked_fill(over, Status.PRECISION_LIMIT).masked_fill(
                 stalled, Status.INVALID_STEP
@@ -114,6 +116,22 @@ class ConstrainedInteriorPoint(Method[ConstrainedState]):
             notice=_STALLED if (status == Status.INVALID_STEP).any() else None,
         )
         return state._replace(reviewed=bool(search.ending.all())), progress
+
+
+def _newton_may_follow(task: ConstrainedTask, search: Search, exact: Tensor) -> bool:
+    program = task.program
+    if program.n + program.m > _MOST_FOR_NEWTON[program.affine]:
+        return False
+    if program.feasible.curved is None or exact.all():
+        return True
+    # A kink of the set that stopped the search stops the projections there too.
+    z = search.point.called.nan_to_num(0.0, 0.0, 0.0).to(task.anchor.dtype)
+    step = (1 / task.slope).nan_to_num(1.0, 1.0).to(z.dtype)
+    try:
+        task.resolvent(z - step * task.operator(z), step)
+    except UnsettledError:
+        return False
+    return True
 
 
 def _is_ready(search: Search) -> Tensor:
