@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 KERNEL := setup.py $(wildcard torchpp/_kernel/*.[ch])
 
-.PHONY: demo test
+.PHONY: demo test test-oldest
 
 demo: $(VENV)/.plot-installed
 	$(BIN)/torchpp demo
@@ -14,6 +14,13 @@ test: $(VENV)/.dev-installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest
+
+# A torch 2.5 that $(PYTHON) already has, such as a cluster's or conda's, is used as it is.
+OLDEST ?= .venv-oldest
+test-oldest:
+	$(PYTHON) -m venv --system-site-packages $(OLDEST)
+	$(OLDEST)/bin/python -m pip install --quiet "torch==2.5.*" --editable ".[dev]"
+	$(OLDEST)/bin/python -m pytest $(TESTS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -36,7 +36,7 @@ PUBLIC = {
     "Monotonized Operator",
     ".optim": "Extragradient Optimistic",
     ".openspiel": "from_game to_policy",
-    ".distributed": "solve_batch split_rows split_sum",
+    ".distributed": "init_process_group solve_batch split_rows split_sum",
 }
 
 

@@ -3,9 +3,9 @@ from pathlib import Path
 
 import pytest
 import torch
-import torch.distributed as dist
 
 from tests.distributed.launch import results
+from torchpp import distributed
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -54,7 +54,7 @@ def compares_four_methods_in_one_folder(page):
 
 
 def run_as_a_rank(rank, page):
-    dist.init_process_group = lambda backend: None  # The test has made the group already.
+    distributed.init_process_group = lambda backend: None  # The test has made the group already.
     run(page)
 
 
