@@ -4,10 +4,13 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 KERNEL := setup.py $(wildcard torchpp/_kernel/*.[ch])
 
-.PHONY: demo test test-oldest
+.PHONY: demo docs test test-oldest
 
 demo: $(VENV)/.plot-installed
 	$(BIN)/torchpp demo
+
+docs: $(VENV)/.docs-installed
+	$(BIN)/mkdocs build --site-dir build/site
 
 test: $(VENV)/.dev-installed
 	$(BIN)/ruff check .

@@ -31,7 +31,21 @@ def store_rows(
 
 
 class Affine(ConvexSet):
-    """{x : Ax = b}, where `A` is `(..., m, n)` and `b` is `(..., m)` or a number. Rows may be dependent."""
+    """{x : Ax = b}. Rows may be dependent.
+
+    Args:
+        A: `(..., m, n)`.
+        b: `(..., m)`, or a number for every row.
+
+    Example:
+        ```python
+        import torch
+        from torchpp import sets
+
+        region = sets.Affine([[1, 1]], [1])
+        print(region.project(torch.tensor([2.0, 0.0])))  # (1.5, -0.5)
+        ```
+    """
 
     def __init__(self, A: Values, b: Values) -> None:
         super().__init__()

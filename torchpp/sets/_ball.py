@@ -30,9 +30,21 @@ class NormBall(ConvexSet):
 
 
 class Ball(NormBall):
-    """{x : ‖x − centre‖₂ ≤ radius}. A tensor radius has the batch's shape.
+    """{x : ‖x − centre‖₂ ≤ radius}.
 
-    With a scalar centre and no `shape` it fits vectors of any length.
+    Args:
+        radius: A number, or a tensor of the batch's shape.
+        centre: A number, or `(..., n)`.
+        shape: That of a point. Without it, numbers fit vectors of any length.
+
+    Example:
+        ```python
+        import torch
+        from torchpp import sets
+
+        region = sets.Ball(5)
+        print(region.project(torch.tensor([6.0, 8.0])))  # (3, 4)
+        ```
     """
 
     def _flat_project(self, z: Tensor) -> Tensor:
@@ -42,9 +54,21 @@ class Ball(NormBall):
 
 
 class L1Ball(NormBall):
-    """{x : ‖x − centre‖₁ ≤ radius}. A tensor radius has the batch's shape.
+    """{x : ‖x − centre‖₁ ≤ radius}.
 
-    With a scalar centre and no `shape` it fits vectors of any length.
+    Args:
+        radius: A number, or a tensor of the batch's shape.
+        centre: A number, or `(..., n)`.
+        shape: That of a point. Without it, numbers fit vectors of any length.
+
+    Example:
+        ```python
+        import torch
+        from torchpp import sets
+
+        region = sets.L1Ball(1)
+        print(region.project(torch.tensor([2.0, 0.5])))  # (1, 0)
+        ```
     """
 
     def _flat_project(self, z: Tensor) -> Tensor:

@@ -21,6 +21,16 @@ class ProximalTerm(Storage):
 
     The public methods take `(..., *event_shape)`. The solver and other terms call the `_flat` ones, which
     take `(..., dimension)`, check nothing, and answer in their argument's dtype.
+
+    Example:
+        ```python
+        import torch
+        from torchpp import sets, terms
+
+        for term in (terms.L1Norm(), sets.NonNegative()):
+            assert isinstance(term, terms.ProximalTerm)
+            print(term.resolvent(torch.tensor([3.0, -2.0]), step=1.0))  # (2, -1), then (3, 0)
+        ```
     """
 
     event_shape: tuple[int, ...] | None = None
@@ -157,7 +167,23 @@ class ProximalTerm(Storage):
 class ConvexSet(ProximalTerm):
     """A closed convex set. As a term it is its normal cone, whose resolvent is the projection.
 
-    To define one, override `project` and set `event_shape`.
+    To define one, set `event_shape`, and override `project` for points `(..., *event_shape)`.
+
+    Example:
+        ```python
+        import torch
+        from torchpp import sets
+
+
+        class ZeroSum(sets.ConvexSet):
+            event_shape = (2,)
+
+            def project(self, z):
+                return z - z.mean(-1, keepdim=True)
+
+
+        print(ZeroSum().project(torch.tensor([3.0, 1.0])))  # (1, -1)
+        ```
     """
 
     def project(self, z: Tensor) -> Tensor:

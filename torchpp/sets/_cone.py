@@ -9,7 +9,20 @@ from torchpp.sets._polar import polar
 
 
 class SecondOrderCone(ConvexSet):
-    """{(t, x) ∈ ℝⁿ : ‖x‖₂ ≤ t}. The first coordinate is t."""
+    """{(t, x) ∈ ℝⁿ : ‖x‖₂ ≤ t}.
+
+    Args:
+        n: A point is `(..., n)`, with t first.
+
+    Example:
+        ```python
+        import torch
+        from torchpp import sets
+
+        region = sets.SecondOrderCone(2)
+        print(region.project(torch.tensor([0.0, 2.0])))  # (1, 1)
+        ```
+    """
 
     def __init__(self, n: int) -> None:
         super().__init__()

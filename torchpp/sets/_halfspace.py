@@ -9,7 +9,21 @@ from torchpp.sets._storage import Values
 
 
 class HalfSpace(ConvexSet):
-    """{x : ⟨a, x⟩ ≤ b}, where `a` is `(..., n)` and a tensor `b` has the batch's shape."""
+    """{x : ⟨a, x⟩ ≤ b}.
+
+    Args:
+        a: `(..., n)`.
+        b: A number, or a tensor of the batch's shape.
+
+    Example:
+        ```python
+        import torch
+        from torchpp import sets
+
+        region = sets.HalfSpace([1, 1], 1)
+        print(region.project(torch.tensor([1.0, 1.0])))  # (0.5, 0.5)
+        ```
+    """
 
     a: Tensor
     b: Tensor

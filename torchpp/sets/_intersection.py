@@ -14,8 +14,17 @@ from torchpp.sets._rows import Frame, Rows, can_be_rows, intersected, rows_of
 class Intersection(RowSet):
     """The points that lie in all of the sets. It reads them at each call, and so follows their training.
 
+    Args:
+        *sets: Any sets of one dimension. Their batch shapes broadcast.
+
     Example:
-        `Intersection(Ball(), NonNegative()).project(torch.tensor([3.0, -4.0]))` is (1, 0).
+        ```python
+        import torch
+        from torchpp import sets
+
+        region = sets.Intersection(sets.Ball(), sets.NonNegative())
+        print(region.project(torch.tensor([3.0, -4.0])))  # (1, 0)
+        ```
     """
 
     def __init__(self, *sets: ConvexSet) -> None:

@@ -18,12 +18,21 @@ class Polyhedron(RowSet):
     """{x : Ax ≤ b, A_eq x = b_eq, lower ≤ x ≤ upper}. Any part may be left out, and rows may be redundant.
 
     Args:
-        A, A_eq: Dense `(..., m, n)`, or sparse `(m, n)` from torch or SciPy.
-        b, b_eq: `(..., m)`, or a number for every row.
-        lower, upper: `(..., n)`, or a number for every coordinate.
+        A: Dense `(..., m, n)`, or sparse `(m, n)` from torch or SciPy.
+        b: `(..., m)`, or a number for every row.
+        A_eq: As `A`.
+        b_eq: As `b`.
+        lower: `(..., n)`, or a number for every coordinate.
+        upper: As `lower`.
 
     Example:
-        `Polyhedron(A_eq=[[1, 1]], b_eq=[1], lower=0).project(torch.tensor([2.0, 0.0]))` is (1, 0).
+        ```python
+        import torch
+        from torchpp import sets
+
+        region = sets.Polyhedron(A_eq=[[1, 1]], b_eq=[1], lower=0)
+        print(region.project(torch.tensor([2.0, 0.0])))  # (1, 0)
+        ```
     """
 
     lower: Tensor

@@ -82,7 +82,20 @@ class Blocks(ProximalTerm, Generic[Part]):
 
 
 class Product(Blocks[ConvexSet], ConvexSet):
-    """The Cartesian product. A point is the factors' points, flattened and joined in order."""
+    """The Cartesian product. A point is the factors' points, flattened and joined in order.
+
+    Args:
+        *sets: Each must know its shape. Their batch shapes broadcast.
+
+    Example:
+        ```python
+        import torch
+        from torchpp import sets
+
+        region = sets.Product(sets.Simplex(2), sets.NonNegative(1))
+        print(region.project(torch.tensor([1.0, 1.0, -1.0])))  # (0.5, 0.5, 0)
+        ```
+    """
 
     def __init__(self, *sets: ConvexSet) -> None:
         super().__init__(sets, ConvexSet)

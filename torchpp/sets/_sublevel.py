@@ -22,7 +22,13 @@ class Sublevel(RowSet):
         shape: That of a point. Without it the set fits vectors of any length.
 
     Example:
-        `Sublevel(lambda x: x.square().sum(-1) - 1).project(torch.tensor([0.0, 3.0]))` is (0, 1).
+        ```python
+        import torch
+        from torchpp import sets
+
+        region = sets.Sublevel(lambda x: x.square().sum(-1) - 1)
+        print(region.project(torch.tensor([0.0, 3.0])))  # (0, 1)
+        ```
     """
 
     def __init__(self, g: Callable[[Tensor], Tensor], shape: Shape | None = None) -> None:

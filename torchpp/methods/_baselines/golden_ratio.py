@@ -25,6 +25,15 @@ class GoldenRatio(Method[State]):
 
     Args:
         phi: Above 1, and at most the golden ratio. A smaller one lets the steps grow faster.
+
+    Example:
+        ```python
+        import torch, torchpp
+
+        problem = torchpp.Inclusion(lambda z: z - 1, torchpp.sets.Box(0, 2, shape=3))
+        method = torchpp.methods.GoldenRatio()
+        print(torchpp.solve(problem, torch.zeros(3), method=method, select="any", tol=1e-3).point)
+        ```
     """
 
     phi: float = 1.5

@@ -22,6 +22,15 @@ class Optimistic(Method[State]):
 
     Args:
         lipschitz: F's constant L, for steps of 0.45/L. Without it the steps shorten as F shows its slope.
+
+    Example:
+        ```python
+        import torch, torchpp
+
+        problem = torchpp.Inclusion(lambda z: z - 1, torchpp.sets.Box(0, 2, shape=3))
+        method = torchpp.methods.Optimistic()
+        print(torchpp.solve(problem, torch.zeros(3), method=method, select="any", tol=1e-3).point)
+        ```
     """
 
     lipschitz: float | None = None
