@@ -4,6 +4,8 @@ import sys
 import warnings
 from enum import IntEnum
 
+_LIBRARIES = ("torch", "torchpp", "contextlib")
+
 
 class Status(IntEnum):
     """The outcome for one batch element."""
@@ -42,6 +44,6 @@ class ConvergenceWarning(UserWarning):
 def warn_caller(message: str, category: type[Warning] = ConvergenceWarning) -> None:
     """At the user's own line, however many frames of ours and of torch's lie between."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("torch", "torchpp"):
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

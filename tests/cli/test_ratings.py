@@ -67,7 +67,7 @@ def test_exports_hold_the_ratings_of_a_batch(cli):
         ("small.txt --select max-entropy --anchor 1,0,1,0,0", "--anchor does not apply"),
         ("small.txt --select max-entropy --method tseng", "--method tseng does not apply"),
         ("small.txt --temperature 1 --method primal-dual", "--method primal-dual does not apply"),
-        ("tree.efg --temperature 1", "--temperature is only for a table"),
+        ("tree.efg --temperature 1 --method tseng", "does not solve a TreeGame with a temperature"),
         ("tree.efg --select max-entropy", "--select max-entropy is only for a table"),
     ],
 )

@@ -86,7 +86,7 @@ def test_a_closed_pipe_is_quiet_and_loses_no_output_file():
         ("--help", 0, "solve"),
         ("solve --help", 0, "--anchor"),
         ("demo --help", 0, "--plot"),
-        ("--version", 0, torchpp.__version__),
+        ("--version", 0, f"{torchpp.__version__} (tensor path: "),
         ("solve missing.csv", 2, ""),
     ],
 )

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from torchpp import __version__
+from torchpp import __version__, _kernel
 from torchpp._cli.terminal import UsageError
 from torchpp._monitors.folders import location
 
@@ -44,9 +44,12 @@ def _check_selection(options: Namespace) -> None:
         raise UsageError("--temperature must be positive. For a Nash equilibrium leave it out.")
     if smooth and (options.select != "nearest" or options.anchor is not None):
         flag = "--select" if options.anchor is None else "--anchor"
-        raise UsageError(
-            f"{flag} does not apply with --temperature, which leaves one equilibrium. Remove one."
+        advice = (
+            "Remove one." if options.anchor is None else "To draw play towards it, pass it as --reference."
         )
+        raise UsageError(f"{flag} does not apply with --temperature, which leaves one equilibrium. {advice}")
+    if options.reference is not None and not smooth:
+        raise UsageError("--reference needs --temperature. For the nearest Nash equilibrium, pass --anchor.")
     if even and options.anchor is not None:
         raise UsageError("--anchor does not apply to --select max-entropy. Remove one.")
     if options.method != "auto" and (even or (smooth and options.method != "tseng")):
@@ -56,7 +59,9 @@ def _check_selection(options: Namespace) -> None:
 
 def _parser() -> ArgumentParser:
     parser = _Parser(prog="torchpp", description="Find the equilibrium nearest a point that you choose.")
-    parser.add_argument("--version", action="version", version=f"torchpp {__version__}")
+    parser.add_argument(
+        "--version", action="version", version=f"torchpp {__version__} ({_kernel.describe()})"
+    )
     commands = parser.add_subparsers(dest="command", required=True, metavar="{solve,demo}")
 
     solve = commands.add_parser(
@@ -114,6 +119,13 @@ def _add_solver_flags(parser: ArgumentParser) -> None:
         type=_number,
         metavar="T",
         help="find the logit equilibrium at this temperature, in the payoffs' units",
+    )
+    add(
+        "--reference",
+        type=_text,
+        metavar="POLICY",
+        help="with --temperature, the policy that the players are drawn towards: as for --anchor, or a file "
+        "of names and weights",
     )
     add(
         "--select",

@@ -16,7 +16,7 @@ from torchpp._files.formats import check_options
 from torchpp._files.npy_rows import matrix_shape
 from torchpp._problems.task import Problem
 from torchpp._ranks import Ranks
-from torchpp.distributed import split_rows
+from torchpp.distributed import init_process_group, split_rows
 
 
 def outline_of(source: Source) -> FileTable:
@@ -34,7 +34,7 @@ def joined(options: Namespace) -> Iterator[tuple[Ranks, torch.device]]:
     if device.type == "cuda":
         device = find_device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}", options.dtype)
         torch.cuda.set_device(device)
-    dist.init_process_group("gloo" if device.type == "cpu" else "nccl")
+    init_process_group("gloo" if device.type == "cpu" else "nccl")
     try:
         yield Ranks(), device
     finally:

@@ -12,6 +12,7 @@ from torchpp._cli.terminal import ExitCode, UsageError, explain, own_rank, show,
 from torchpp._files import Contents, Options, Source, read_game
 from torchpp._files.anchor import Anchor, names_file, read_anchor
 from torchpp._files.outline import outline
+from torchpp._files.reference import read_reference
 
 if TYPE_CHECKING:
     from torchpp import Report, Solution
@@ -27,10 +28,11 @@ def run(options: Namespace) -> int:
     source = _open(options)
     contents = read_game(source, options.row_minimizes)
     anchor = None if options.anchor is None else read_anchor(options.anchor, contents)
+    reference = None if options.reference is None else read_reference(options.reference, contents)
     # Importing torch takes seconds, which a mistake in the input should not cost.
     from torchpp._cli.tensors import place_game
 
-    game = place_game(contents, source.name, options)
+    game = place_game(contents, source.name, reference, options)
     with Interruption() as interruption:
         return _solve(options, source, contents, game, anchor, interruption)
 
@@ -63,8 +65,7 @@ def _run_on_ranks(options: Namespace) -> int:
 
 def _check_destinations(options: Namespace) -> None:
     inputs = [Path("/dev/stdin") if options.file == _STANDARD_INPUT else options.file]
-    if options.anchor is not None and names_file(options.anchor):
-        inputs.append(Path(options.anchor))
+    inputs += [Path(each) for each in (options.anchor, options.reference) if each and names_file(each)]
     check_output(options.output, inputs)
     check_plot(options.plot, inputs)
     check_checkpoint(options.checkpoint, [*inputs, options.output, options.plot])

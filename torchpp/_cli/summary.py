@@ -86,7 +86,8 @@ def pointers(log_dir: Path | str | None, *files: Path | None) -> list[str]:
 
 def _sought(options: Namespace) -> list[tuple[str, str]]:
     if options.temperature is not None:
-        return [("Sought", f"the logit equilibrium at temperature {options.temperature:g}")]
+        drawn = ", drawn towards the reference" * (options.reference is not None)
+        return [("Sought", f"the logit equilibrium at temperature {options.temperature:g}{drawn}")]
     return [("Sought", "the equilibrium of greatest entropy")] * (options.select == "max-entropy")
 
 

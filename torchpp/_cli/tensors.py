@@ -16,21 +16,25 @@ from torchpp._load import to_game
 from torchpp._problems.task import Problem
 
 
-def place_game(contents: Contents, source: str, options: Namespace) -> MatrixGame | TreeGame:
+def place_game(
+    contents: Contents, source: str, reference: Anchor | None, options: Namespace
+) -> MatrixGame | TreeGame:
     device = find_device(options.device, options.dtype)
     if options.dtype != "float64":
         _check_rounding(contents, source, options.dtype)
-    if not isinstance(contents, FileTable) and (
-        options.temperature is not None or options.select == "max-entropy"
-    ):
-        flag = "--select max-entropy" if options.temperature is None else "--temperature"
-        raise UsageError(f"{source}: {flag} is only for a table of payoffs, and this is a game tree.")
+    if not isinstance(contents, FileTable) and options.select == "max-entropy":
+        raise UsageError(f"{source}: --select max-entropy is only for a table, and this is a game tree.")
     try:
-        return to_game(contents, options.row_minimizes, temperature=options.temperature).to(
-            device, getattr(torch, options.dtype)
-        )
+        game = to_game(contents, options.row_minimizes, temperature=options.temperature)
     except ValueError as error:
         raise UsageError(f"{source}: {error}") from error
+    game = game.to(device, getattr(torch, options.dtype))
+    try:
+        # It stays in float64, where a tiny probability does not become a ban.
+        game.reference = reference
+    except (ValueError, TypeError, OverflowError) as error:
+        raise UsageError(f"--reference: {error}") from error
+    return game
 
 
 def place_anchor(anchor: Anchor, game: Problem, options: Namespace) -> Tensor:
@@ -52,10 +56,10 @@ def find_device(name: str, dtype: str) -> torch.device:
         raise UsageError(f"--device {name}: there is no such device. Pass cpu, cuda or cuda:N.") from None
     if device.type == "cpu":
         return device
-    present = torch.accelerator.current_accelerator(check_available=True)
-    if present is None or present.type != device.type:
+    backend = getattr(torch, device.type, None)
+    if backend is None or not (hasattr(backend, "device_count") and backend.is_available()):
         raise UsageError(f"--device {name}: {device.type.upper()} is not available here. Pass --device cpu.")
-    count = torch.accelerator.device_count()
+    count = backend.device_count()
     if not 0 <= (device.index or 0) < count:
         raise UsageError(f"--device {name}: the devices here are numbered 0 to {count - 1}.")
     if device.type == "mps" and dtype == "float64":

@@ -1,4 +1,4 @@
-"""An anchor from a file or from numbers typed inline."""
+"""An anchor, or another point, from a file or from numbers typed inline."""
 
 import re
 from pathlib import Path
@@ -33,17 +33,18 @@ def names_file(source: str) -> bool:
     return re.search(r"[,;]", source) is None or re.search(r"\.[A-Za-z]+\Z", source) is not None
 
 
-def read_anchor(source: str, game: Contents) -> Anchor:
-    """The anchor for `game`. Numbers have shape (n + m,) or (batch, n + m)."""
+def read_anchor(source: str, game: Contents, role: str = "anchor", *, may_share: bool = False) -> Anchor:
+    """Numbers have shape (n + m,) or (batch, n + m). With `may_share` and n = m, n serve both players."""
     table = outline(game)
     *batch, n, m = table.payoffs.shape
     if not names_file(source):
         parts = [re.split(r"\s*,\s*|\s+", part.strip()) for part in source.split(";")]
-        return _join("--anchor", [_numbers("--anchor", part) for part in parts], n, m)
+        return _join(f"--{role}", [_numbers(f"--{role}", part) for part in parts], n, m, role, may_share)
 
     file, suffix = Source.of_path(Path(source)), Path(source).suffix.lower()
     if suffix == ".npy":
         anchor = finite(file, read_npy(file), is_payoffs=False)
+        anchor = np.tile(anchor, 2) if may_share and anchor.shape[-1:] == (n,) == (m,) else anchor
     elif suffix == ".npz":
         anchor = _from_result(file, _read_npz(file), table)
     elif suffix == ".json":
@@ -55,15 +56,15 @@ def read_anchor(source: str, game: Contents) -> Anchor:
         # A spreadsheet pads the shorter row with empty cells.
         lines = [Line(n, kept) for n, text in read_lines(file)[0] if (kept := text.rstrip(",; \t"))]
         if lines and "format_version" in lines[0].text:
-            raise InputError(file, "a result in CSV cannot be an anchor. Write it as .json or .npz.")
+            raise InputError(file, "a result in CSV cannot be an anchor or a reference. Write .json or .npz.")
         delimiter = find_delimiter(lines)
         rows = [_numbers(file, [c.text for c in split(line.text, delimiter)], line.number) for line in lines]
-        anchor = _join(file, rows, n, m)
+        anchor = _join(file, rows, n, m, role, may_share)
     shapes = dict.fromkeys([(n + m,), (*batch, n + m)])
     if anchor.shape not in shapes:
         needed = " or ".join(map(str, shapes))
         raise InputError(
-            file, f"the anchor has shape {anchor.shape}, but this {n} x {m} game needs {needed}."
+            file, f"the {role} has shape {anchor.shape}, but this {n} x {m} game needs {needed}."
         )
     return anchor
 
@@ -78,13 +79,15 @@ def _numbers(source: Source | str, texts: list[str], line: int | None = None) ->
     return numbers
 
 
-def _join(source: Source | str, rows: list[list[float]], n: int, m: int) -> Array:
+def _join(source: Source | str, rows: list[list[float]], n: int, m: int, role: str, may_share: bool) -> Array:
     sizes = [len(row) for row in rows]
+    if may_share and n == m and sizes in ([n], [1] * n):
+        return np.concatenate(rows * 2)
     if sizes not in ([n, m], [n + m], [1] * (n + m)):
         found = f"{sizes[0]} + {sizes[1]} numbers" if len(sizes) == 2 else counted(sum(sizes), "number")
         parts = f" in {len(sizes)} parts" if len(sizes) > 2 else ""
         needed = f"Give {n} for the row player, then {m} for the column player."
-        raise InputError(source, f"the anchor has {found}{parts}. {needed}")
+        raise InputError(source, f"the {role} has {found}{parts}. {needed}")
     return np.concatenate(rows)
 
 

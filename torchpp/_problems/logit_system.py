@@ -1,6 +1,7 @@
 """The linearised equations of a logit equilibrium, be it of a table or of a tree."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -9,6 +10,8 @@ from torchpp._batch import dot
 from torchpp._problems.zero_sum import ZeroSumTask
 
 _MOST_PRODUCTS = 2_000
+_RARE = 1e-5
+"""Dividing by a smaller √z would cost too many digits."""
 
 
 class LinearisedLogits(ABC):
@@ -20,8 +23,11 @@ class LinearisedLogits(ABC):
 
     def __init__(self, game: ZeroSumTask, z: Tensor, t: Tensor) -> None:
         self._game, self._z, self._t, self._root = game, z, t, z.sqrt()
-        n, m = (part.shape[-1] for part in game.split(z))
-        self._kept = slice(n, None) if m <= n else slice(n)
+
+    @cached_property
+    def _kept(self) -> slice:
+        n, m = (part.shape[-1] for part in self._game.split(self._z))
+        return slice(n, None) if m <= n else slice(n)
 
     @abstractmethod
     def level(self, losses: Tensor) -> Tensor:
@@ -42,10 +48,10 @@ class LinearisedLogits(ABC):
         r = r / self._t
         p = self._solve_scaled(r, goal)
         # Dividing by √z is the more exact way, except for rare actions.
-        du, likely = p / self._root, self._root > 1e-5
-        if likely.is_cpu and likely.all():
+        du = p / self._root
+        if du.is_cpu and self._root.amin() > _RARE:
             return self.level(du)
-        return self.level(du.where(likely, r - self._response(p)))
+        return self.level(du.where(self._root > _RARE, r - self._response(p)))
 
     def residual(self, r: Tensor, du: Tensor) -> Tensor:
         return self.level(r) - self._t * (du + self._response(self._root * du))

@@ -1,5 +1,6 @@
 """What tables and trees share: a temperature, and a reference policy that it draws the players towards."""
 
+import zlib
 from abc import abstractmethod
 from collections.abc import Sequence
 from typing import Any
@@ -169,11 +170,10 @@ class RegularisedGame(Problem):
         return t, flat_weights(self._log_weights(t), batch)
 
     def _other_checksums(self) -> dict[str, int]:
-        held = self._held_references()
-        sums = (
-            checksum(tensor.reshape(1, -1), REFERENCE_TENSORS.index(name)) for name, tensor in held.items()
-        )
-        return {"reference": int(torch.stack([each.cpu() for each in sums]).sum())} if held else {}
+        """Of the numbers as they were given, since their logarithms differ between devices."""
+        sides = (*(self.reference or (None, None)), *(self.log_reference or (None, None)))
+        sums = [None if side is None else int(checksum(side.reshape(1, -1))) for side in sides]
+        return {"reference": zlib.crc32(repr(sums).encode())} if self._held_references() else {}
 
     def _regulariser_repr(self) -> str:
         t, text = self.temperature, ", with a reference" * bool(self._held_references())

@@ -98,7 +98,7 @@ def _kind(term: ProximalTerm, pad: bool = False) -> Hashable | None:
     if pad and type(term) is Simplex and len(term.event_shape) == 1:
         # The longest of each class is 8, 32, 128, ..., so that padding at most quadruples a long block.
         size = max((term.event_shape[0] - 1).bit_length() // 2, 1)
-    shapes = tuple(getattr(term, name).shape for name in ranks)
+    shapes = tuple((name, getattr(term, name).shape) for name in ranks)
     return term._name, size, shapes, tuple(_kind(inner) for _, inner in _inner_terms(term))
 
 

@@ -28,7 +28,7 @@ def test_a_constant_game_may_be_given_payoffs(tmp_path):
 
 def test_payoffs_that_do_not_fit_the_tree_are_named(tmp_path):
     game = load(kuhn(), tmp_path)
-    for payoffs in (game.payoffs.to_dense(), torch.eye(3).to_sparse()):
+    for payoffs in (torch.eye(13)[None], torch.eye(3).to_sparse()):
         game.payoffs = payoffs
         with pytest.raises(ValueError, match=r"sparse COO matrix of shape \(13, 13\)"):
             torchpp.solve(game)

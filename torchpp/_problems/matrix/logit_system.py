@@ -32,9 +32,10 @@ class LogitSystem(LinearisedLogits):
 
     def __init__(self, game: MatrixTask, z: Tensor, t: Tensor) -> None:
         super().__init__(game, z, t)
-        self._factor = self._factorise() if isinstance(game.table, DenseTable) else None
+        self._factors = self._factorise() if isinstance(game.table, DenseTable) else None
 
-    def _factorise(self) -> Cholesky:
+    def _factorise(self) -> tuple[Tensor, Cholesky]:
+        """B/t, with a row for each action of the larger player, and the factor."""
         entries, (x, y) = self._game.table.entries(), self._game.split(self._z)
         if y.shape[-1] > x.shape[-1]:
             entries, x, y = entries.mT, y, x
@@ -46,9 +47,10 @@ class LogitSystem(LinearisedLogits):
         gram = block.mT @ block
         diagonal = gram.diagonal(dim1=-2, dim2=-1)
         # B√y = 0, and no right side has a part along √y, so that direction may be given any weight.
-        gram.baddbmm_((root * diagonal.amax(-1, keepdim=True)).unsqueeze(-1), root.unsqueeze(-2))
+        gram.addcmul_((root * diagonal.amax(-1, keepdim=True)).unsqueeze(-1), root.unsqueeze(-2))
         diagonal.mul_(1 + 16 * torch.finfo(gram.dtype).eps).add_(1)
-        return Cholesky(gram)
+        # LAPACK reads the transpose with no reordering.
+        return block, Cholesky(gram.mT)
 
     def level(self, losses: Tensor) -> Tensor:
         return self._game.level(self._z, losses)
@@ -56,7 +58,11 @@ class LogitSystem(LinearisedLogits):
     def _complete(self, change: Tensor) -> Tensor:
         return change - self._z * self._game.totals(change)
 
-    def _iterate(self, right: Tensor, goal: float) -> Tensor:
-        if self._factor is None:
-            return super()._iterate(right, goal)
-        return self._factor.solve(right.unsqueeze(-2)).squeeze(-2)
+    def _solve_scaled(self, r: Tensor, goal: float) -> Tensor:
+        if self._factors is None:
+            return super()._solve_scaled(r, goal)
+        (block, factor), (x, y) = self._factors, self._game.split((self._root * r).unsqueeze(-2))
+        larger, smaller, sign = (y, x, -1) if y.shape[-1] > x.shape[-1] else (x, y, 1)
+        smaller = factor.solve(smaller.baddbmm(larger, block, alpha=-sign))
+        larger = larger.baddbmm(smaller, block.mT, alpha=sign)
+        return torch.cat([larger, smaller][::sign], -1).squeeze(-2)

@@ -33,7 +33,7 @@ class TreeGame(RegularisedGame):
     by name, and `plan` turns those into an anchor or a start.
 
     Attributes:
-        payoffs: The sparse matrix A for which xᵀAy is player 1's expected payoff.
+        payoffs: The sparse matrix A for which xᵀAy is player 1's expected payoff. A dense one may replace it.
         information_sets: For each player, named tuples `(name, actions, first, parent)` in the plan's order.
             `first` is the index in the plan of the first action, and `parent` that of the player's last move.
         temperature: None, or t > 0: a number, or a tensor that makes a batch. Each player then pays t times
@@ -202,33 +202,34 @@ class TreeGame(RegularisedGame):
         if not isinstance(task, SmoothTreeTask):
             return TreePullback(widen(answer.point), self._shape[0], 1, payoffs, x0)
         t, weights = self._regulariser_with_graph(task.temperature, task.batch_shape)
-        logs, operator = self._normalised(weights, task.plans), partial(self._traced_operator, task)
+        # Autograd loses the graph of a sparse tensor's gradient.
+        operator = None if payoffs and self.payoffs.is_sparse else partial(self._traced_operator, task)
+        logs = self._normalised(weights, task.plans)
         return LogitPullback(task, widen(answer.point), payoffs, x0, t, logs, operator)
 
     def _traced_operator(self, task: TreeTask, z: Tensor) -> Tensor:
         """F on the flat batch, in operations that autograd can differentiate again."""
         task.calls.count += 1
-        matrix = self.payoffs.coalesce()
-        (rows, columns), values = matrix.indices(), widen(matrix.values())
-        columns = self._shape[0] + columns
+        if not self.payoffs.is_sparse:
+            return self(z.to(self.payoffs.dtype))
+        rows, columns, values = task.payoffs.rows, self._shape[0] + task.payoffs.columns, task.payoffs.values
         force = torch.zeros_like(z).index_add(1, rows, -values * gather(z, columns))
         return force.index_add(1, columns, values * gather(z, rows))
 
     def _task(self, anchor: object, start: object) -> TreeTask:
-        if not (self.payoffs.is_sparse and self.payoffs.shape == self._shape):
+        if self.payoffs.layout not in (torch.sparse_coo, torch.strided) or self.payoffs.shape != self._shape:
             raise ValueError(
-                f"The payoffs of this tree must be a sparse COO matrix of shape {self._shape}, "
+                f"The payoffs of this tree must be a dense or a sparse COO matrix of shape {self._shape}, "
                 f"not {self.payoffs.layout} of shape {tuple(self.payoffs.shape)}."
             )
         x0, first = read_point(anchor, "anchor", self._parts()), read_point(start, "start", self._parts())
-        matrix = self.payoffs.detach().coalesce()
+        matrix = self.payoffs.detach().to_sparse_coo().coalesce()
         check_payoffs(matrix)
         like = solving_model([matrix])
         plans = Treeplex.of(self.information_sets, like.device)
-        x, y = (Treeplex.of([sets], like.device) for sets in self.information_sets)
         if x0 is None:
             x0 = plans.repair(widen(like).new_ones(1, plans.size))[0]
-        wide, tree = widen(like), (TreePayoffs.of(matrix, self._yardstick), (x, y), plans)
+        wide, tree = widen(like), (TreePayoffs.of(matrix, self._yardstick), self.information_sets, plans)
         t, weights = self._checked_temperature(anchor, wide), self._log_weights(wide)
         batch = broadcast_batches(
             temperature=() if t is None else t.shape, reference=weights, anchor=x0, start=first

@@ -11,6 +11,7 @@ whose entries are all at most 1, but for the payoffs.
 import torch
 from torch import Tensor
 
+from torchpp._batch import length
 from torchpp._linalg.kkt import KKT, SmallKKT, Solve
 from torchpp._linalg.matrices import SparseMatrix
 from torchpp._linalg.sparse_kkt import SparseKKT, TooLargeError
@@ -20,8 +21,10 @@ from torchpp._problems.trees.treeplex import gather
 
 _MOST_ENTRIES = 2**22
 """Sequences and payoff entries, of the whole batch. Beyond this the factors may grow too large."""
-_ROW_DIAGONAL = 1e-9
-"""Lets the rows be eliminated in any order. It errs about as much as the rounding that it causes."""
+_ROW_DIAGONAL = 1e-12
+"""Lets the rows be eliminated in any order. One refinement makes up for it and its rounding."""
+_WEAK = 10
+"""Below this norm of the payoffs' block, a few products cost less than a sparse factorisation."""
 
 
 class TreeFactoriser:
@@ -45,35 +48,43 @@ class TreeFactoriser:
         self._fits = entries <= _MOST_ENTRIES and payoffs.values.dtype == torch.float64
 
     def factor(self, root: Tensor, shares: Tensor, t: Tensor) -> "_TreeFactors | None":
-        """From √z and √b. None if the tree is too large."""
+        """From √z and √b. None if conjugate gradients are the better way."""
         if not self._fits:
             return None
         (batch, d), links = root.shape, -shares * self._has_parent
         coupling = gather(root, self._pairs[0]) * gather(root, self._pairs[1]) * self._payoffs / t
+        is_small = SmallKKT.suits(batch, d + self._sets)
+        if not is_small and length(coupling).amax() < _WEAK:
+            return None
         entries = torch.cat([self._diagonal.expand(batch, -1), links, links, -coupling, coupling], -1)
         flows = torch.nn.functional.pad(shares, (0, self._inner_sets), value=-1.0)
         J, C = SparseMatrix(*self._cells, entries, (d, d)), SparseMatrix(*self._flows, flows, (self._sets, d))
         diagonal = root.new_zeros(batch, d + self._sets)
-        if SmallKKT.suits(batch, d + self._sets):
+        if is_small:
             kkt: KKT = SmallKKT.of(J.dense(), C.dense())
         else:
             self._earlier = kkt = SparseKKT(J, C, batch, self._earlier)
             diagonal[:, d:] = _ROW_DIAGONAL
         try:
-            return _TreeFactors(kkt.factor(diagonal, diagonal + 1), links, self._plans.above, self._sets)
+            return _TreeFactors(kkt, kkt.factor(diagonal, diagonal + 1), links, self._plans.above, self._sets)
         except TooLargeError:
             self._fits = False
             return None
 
 
 class _TreeFactors:
-    def __init__(self, solve: Solve, links: Tensor, above: Tensor, sets: int) -> None:
-        self._solve, self._links, self._above, self._sets = solve, links, above, sets
+    def __init__(self, kkt: KKT, solve: Solve, links: Tensor, above: Tensor, sets: int) -> None:
+        self._kkt, self._solve, self._links, self._above, self._sets = kkt, solve, links, above, sets
 
     def solve(self, right: Tensor) -> Tensor:
         """p, from √z·r."""
-        pulled = right.index_add(1, self._above, self._links * right)
-        w = self._solve(torch.nn.functional.pad(pulled, (0, self._sets)))[:, : right.shape[-1]]
+        pulled = torch.nn.functional.pad(
+            right.index_add(1, self._above, self._links * right), (0, self._sets)
+        )
+        w = self._solve(pulled)
+        if not self._kkt.pivots:
+            w = w + self._solve(pulled - self._kkt.times(w))
+        w = w[:, : right.shape[-1]]
         return w.addcmul(self._links, gather(w, self._above))
 
 

@@ -53,7 +53,7 @@ def payoff_matrix(form: SequenceForm, shape: tuple[int, int]) -> tuple[Tensor, Y
     cells = torch.nn.functional.pad(torch.tensor(form.sequences), (1, 0))
     values = torch.cat([payoffs.new_full((1,), offset), chances * (payoffs - offset)])
     kept = values != 0
-    matrix = torch.sparse_coo_tensor(cells[:, kept], values[kept], shape, check_invariants=True).coalesce()
+    matrix = torch.sparse_coo_tensor(cells[:, kept], values[kept], shape, check_invariants=False).coalesce()
     leaves = Sizes(most - least, Sizes.of(payoffs - offset).unit)
     return matrix, Yardstick(leaves, Sizes.of(matrix.values()[matrix.indices().any(0)]))
 

@@ -42,6 +42,16 @@ class SmoothTreeTask(TreeTask):
         return (-t * self.log_reference).minimum(FORBIDDING * (most + t * self.plans.size))
 
     @cached_property
+    def stakes(self) -> Tensor:
+        """For each sequence, the largest payoff entry that follows any action of its information set."""
+        payoffs, plans = self.payoffs, self.plans
+        sequences, sizes = torch.cat([payoffs.rows, payoffs.shape[0] + payoffs.columns]), payoffs.values.abs()
+        most = sizes.new_zeros(plans.size).scatter_reduce_(0, sequences, sizes.repeat(2), "amax")
+        for level in reversed(plans.levels):
+            most.scatter_reduce_(0, plans.above[level.sequences], most[level.sequences], "amax")
+        return -plans.groups.spread(plans.groups.least(-most[None]))
+
+    @cached_property
     def factoriser(self) -> TreeFactoriser:
         return TreeFactoriser(self)
 

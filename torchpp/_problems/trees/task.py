@@ -1,6 +1,8 @@
 """The operator and the certificates of a game tree."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -8,6 +10,7 @@ from torch import Tensor
 from torchpp._batch import dot, widen
 from torchpp._linalg.sparse import apply
 from torchpp._problems.task import Claim, Kind, Triple
+from torchpp._problems.trees.form import InformationSet
 from torchpp._problems.trees.payoffs import TreePayoffs
 from torchpp._problems.trees.projection import project_on_plans
 from torchpp._problems.trees.treeplex import Treeplex
@@ -22,12 +25,16 @@ class TreeTask(ZeroSumTask):
     kind = Kind.TREE
 
     payoffs: TreePayoffs
-    players: tuple[Treeplex, Treeplex]
+    information_sets: Sequence[Sequence[InformationSet]]
     plans: Treeplex
     """Both players' plans, joined."""
 
+    @cached_property
+    def players(self) -> tuple[Treeplex, ...]:
+        return tuple(Treeplex.of([sets], self.anchor.device) for sets in self.information_sets)
+
     def split(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        n = self.players[0].size
+        n = self.payoffs.shape[0]
         return z[..., :n], z[..., n:]
 
     def losses(self, z: Tensor) -> Tensor:

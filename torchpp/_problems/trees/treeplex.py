@@ -23,10 +23,10 @@ class Groups(NamedTuple):
     sets: int
 
     def total(self, z: Tensor) -> Tensor:
-        return z.new_zeros(len(z), self.sets, *z.shape[2:]).index_add_(1, self.owner, z)
+        return z.new_zeros(z.shape[0], self.sets, *z.shape[2:]).index_add_(1, self.owner, z)
 
     def least(self, z: Tensor) -> Tensor:
-        empty = z.new_empty(len(z), self.sets)
+        empty = z.new_empty(z.shape[0], self.sets)
         return empty.scatter_reduce_(1, self.owner.expand_as(z), z, "amin", include_self=False)
 
     def spread(self, of_sets: Tensor) -> Tensor:
@@ -54,7 +54,9 @@ class Level(NamedTuple):
 
 def gather(z: Tensor, index: Tensor) -> Tensor:
     """z[:, index], by the kernel that is fastest for z's shape."""
-    return z.gather(1, index.expand(len(z), -1)) if z.ndim == 2 else z.index_select(1, index)
+    if z.ndim > 2 or z.numel() < 512:
+        return z.index_select(1, index)
+    return z.gather(1, index.expand(z.shape[0], -1))
 
 
 @dataclass(frozen=True)
@@ -121,8 +123,8 @@ class Treeplex:
     def plan(self, behaviour: Tensor) -> Tensor:
         """The product of the probabilities along each sequence."""
         z = behaviour.clone()
-        for sequences, groups, parents in self.levels:
-            z.index_copy_(1, sequences, gather(z, sequences) * groups.spread(gather(z, parents)))
+        for sequences, above in self._links:
+            z.index_copy_(1, sequences, gather(z, sequences) * gather(z, above))
         return z
 
     def log_plan(self, logits: Tensor) -> Tensor:

@@ -56,7 +56,7 @@ class LogitPath(Method[LogitState]):
         return path.advance(task, state)
 
     def _quiet(self, task: SmoothTask, state: LogitState, watched: bool) -> bool:
-        return not (watched or state.may_end(task.temperature, task.scale()).any())
+        return not (watched or state.is_worth_a_check(task.temperature, task.scale()))
 
     def _review(self, task: SmoothTask, state: LogitState) -> tuple[LogitState, Progress]:
         v = imbalance(task, state.logits, state.losses, task.temperature)[0]

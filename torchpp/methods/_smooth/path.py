@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchpp._batch import choose, norm, pick
+from torchpp._batch import choose, length, pick
 from torchpp._problems.matrix.logit_system import LogitSystem
 from torchpp._problems.matrix.smooth import (
     NEGLIGIBLE,
@@ -59,14 +59,15 @@ class LogitState(NamedTuple):
         return (COOLING * self.temperature).maximum(wanted).where(self.within(CAUGHT_UP), self.temperature)
 
     def at(self, t: Tensor, residual: Tensor, logits: Tensor) -> Self:
-        length = self.length.masked_fill(t < self.temperature, 1)
-        return self._replace(logits=logits, residual=residual, temperature=t, length=length)
+        whole = self.length.masked_fill(t < self.temperature, 1)
+        return self._replace(logits=logits, residual=residual, temperature=t, length=whole)
 
-    def may_end(self, wanted: Tensor, scale: Tensor) -> Tensor:
-        """Where a check might end a solve at the temperature `wanted`."""
+    def is_worth_a_check(self, wanted: Tensor, scale: Tensor) -> bool:
+        """Whether one might end most of the batch, at the temperature `wanted`. It costs a step."""
         rounding = 64 * torch.finfo(wanted.dtype).eps * (self.size + wanted)
-        close = norm(self.residual) <= self.goal.tol * scale + rounding
-        return self.stalled | (close & (self.temperature == wanted))
+        # Steps that keep failing may have met the rounding of payoffs that are larger than `size`.
+        close = (length(self.residual / (self.goal.tol * scale + rounding)) <= 1) | (self.length < 0.05)
+        return 3 * int((self.stalled | (close & (self.temperature == wanted))).sum()) >= 2 * len(close)
 
 
 def unmasked_mixture(game: MatrixTask, t: Tensor) -> Tensor:
@@ -114,13 +115,13 @@ def with_direction(game: MatrixTask, path: LogitState, t: Tensor) -> LogitState:
     return path._replace(direction=system.solve_levelled(-path.residual, 1e-6))
 
 
-def curved_step(path: LogitState, logs: Tensor, change: Tensor) -> Tensor:
+def curved_step(path: LogitState, logs: Tensor, change: Tensor, size: Tensor) -> Tensor:
     """log z after a step that begins along `change`, and is straight in size·z + t·log z.
 
     That is in z for likely actions, where F is linear, and in log z for rare ones, where the entropy's
     gradient is.
     """
-    ratio = 3 * path.size / path.temperature
+    ratio = 3 * size / path.temperature
     weight, shift = ratio * logs.exp(), ratio.log()
     target = weight + logs + path.length * (weight + 1) * change
     omega = _wright_omega(target + shift)
@@ -129,12 +130,19 @@ def curved_step(path: LogitState, logs: Tensor, change: Tensor) -> Tensor:
 
 def advance(game: MatrixTask, path: LogitState) -> LogitState:
     """Try one step, and keep it if the residual falls."""
-    z, logits = path.logits.exp(), normalise(game, curved_step(path, path.logits, path.direction))
+    z, logits = path.logits.exp(), normalise(game, curved_step(path, path.logits, path.direction, path.size))
     losses = costs(game, logits.exp())
     residual, logits = imbalance(game, logits, losses, path.temperature)
-    rounding = 4 * game.table.precision * sum_sizes(game, z) if isinstance(game.table, DenseTable) else None
+    rounding = 4 * game.table.precision * sum_sizes(game, z) if _may_have_huge_lines(game, path) else None
     trial = path._replace(logits=logits, losses=losses, residual=residual)
     return keep_if_better(path, trial, game.level(z, residual), rounding)._replace(previous=z)
+
+
+def _may_have_huge_lines(game: MatrixTask, path: LogitState) -> bool:
+    spread = game.table.extent.spread
+    return isinstance(game.table, DenseTable) and not (
+        spread.is_cpu and (spread <= 1e4 * path.temperature).all()
+    )
 
 
 def keep_if_better(
@@ -145,7 +153,8 @@ def keep_if_better(
     The `rounding` of one huge line must not hide the progress of the others.
     """
     both = torch.stack([levelled.where(trial.residual != 0, 0.0), path.residual])
-    merit, before = norm(both if rounding is None else both.abs_().sub_(rounding).clamp_(min=0))
+    both = both if rounding is None else both.abs_().sub_(rounding).clamp_(min=0)
+    merit, before = length(both.div_(path.temperature))
     better = merit < (1 - 0.01 * path.length) * before
     return path._replace(
         logits=pick(better, trial.logits, path.logits),

@@ -46,7 +46,8 @@ class TreeLogitPath(Method[LogitState]):
     def _step(self, game: SmoothTreeTask, state: LogitState) -> LogitState:
         plans, t = game.plans, state.temperature
         reach, change = plans.log_plan(torch.cat([state.logits, state.direction])).chunk(2)
-        logits, z = plans.groups.log_softmax(path.curved_step(state, reach, change)), reach.exp()
+        size = state.size if game.payoffs.least is None else state.size.maximum(0.1 * game.stakes)
+        logits, z = plans.groups.log_softmax(path.curved_step(state, reach, change, size)), reach.exp()
         costs = game.costs(plans.log_plan(logits).exp())
         residual, logits = game.imbalance(logits, costs, t)
         sizes = None if game.payoffs.least is None else game.sum_sizes(z, state.logits, t)
@@ -56,7 +57,7 @@ class TreeLogitPath(Method[LogitState]):
         return path.keep_if_better(state, trial, levelled, rounding)._replace(previous=z)
 
     def _quiet(self, game: SmoothTreeTask, state: LogitState, watched: bool) -> bool:
-        return not (watched or state.may_end(game.temperature, game.scale()).any())
+        return not (watched or state.is_worth_a_check(game.temperature, game.scale()))
 
     def _review(self, game: SmoothTreeTask, state: LogitState) -> tuple[LogitState, Progress]:
         v = game.imbalance(state.logits, state.losses, game.temperature)[0]
