@@ -12,7 +12,9 @@ from torchpp._driver.records import Solution
 from torchpp._problems.general.game import Game
 from torchpp._problems.general.inclusion import Inclusion
 from torchpp._problems.matrix.game import MatrixGame
+from torchpp._problems.regularised import TENSOR_RANKS
 from torchpp._problems.task import Problem, Task
+from torchpp._problems.trees.game import TreeGame
 from torchpp._problems.variables import Variables
 from torchpp._transforms.capture import Substitution
 from torchpp.operators._base import Operator
@@ -38,9 +40,11 @@ class Mapped:
         if isinstance(problem, Game) and not problem.players.has_modules:
             goals = (altered(goal, function=_MappedFunction(goal.function, self)) for goal in problem.losses)
             return altered(problem, losses=nn.ModuleList(goals))
-        if isinstance(problem, MatrixGame):
-            payoffs, temperature = self._aligned(problem.payoffs, 2), self._aligned(problem.temperature, 0)
-            return altered(problem, payoffs=payoffs, temperature=temperature)
+        if isinstance(problem, MatrixGame) or (
+            isinstance(problem, TreeGame) and id(problem.payoffs) not in self.tensors
+        ):
+            ranks = [(name, rank) for name, rank in TENSOR_RANKS.items() if hasattr(problem, name)]
+            return altered(problem, **{name: self._aligned(getattr(problem, name), r) for name, r in ranks})
         raise refusal(
             "a game with a module as a player" if isinstance(problem, Game) else "this kind of game"
         )

@@ -13,6 +13,7 @@ from torchpp._driver.records import Solution
 from torchpp._driver.run import Run, _plain_arithmetic
 from torchpp._problems.general.game import Game
 from torchpp._problems.matrix.game import MatrixFreeGame
+from torchpp._problems.regularised import TENSOR_RANKS
 from torchpp._problems.task import Problem, Task
 from torchpp._transforms.capture import Capture, Substitution, captured
 from torchpp._transforms.mapping import Mapped, refusal, with_substitution
@@ -28,6 +29,11 @@ def solve_transformed(
     """`begin(start)` makes a run, whose first calls show the tensors that the problem uses."""
     with captured() as capture, _plain_arithmetic():
         task = begin(start).task
+        if task.data is not None:
+            raise RuntimeError(
+                "A problem with data cannot be solved under torch.func or forward mode. Use backward() or "
+                "torch.autograd.grad, and a batch dimension in place of vmap."
+            )
         _touch([*problem.parameters(), *problem.buffers()])
         if isinstance(start, Solution):
             _touch(vars(start).values())
@@ -85,7 +91,7 @@ def _uses(capture: Capture, problem: Problem, task: Task) -> tuple[set[int], set
     task.resolvent(inside, task.anchor.new_ones(len(inside), 1))
     capture.seen = in_operator = set[int]()
     task.operator(inside)
-    _touch([getattr(problem, name, None) for name in ("payoffs", "temperature")])
+    _touch([getattr(problem, name, None) for name in TENSOR_RANKS])
     return in_operator, in_term
 
 
