@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from torchpp._batch import length
+from torchpp._linalg import portable
 
 
 class Krylov(NamedTuple):
@@ -64,7 +65,7 @@ def gmres(multiply: Callable[[Tensor], Tensor], right: Tensor, goal: Tensor, lim
             break
         vector = product.div_(height) if batch == 1 else product.div_(height).where(going, 0.0)
     matrix = hessenberg[:, :k, : k + 1].mT
-    q, r = torch.linalg.qr(matrix)
+    q, r = portable.qr(matrix)
     r = r + torch.diag_embed((r.diagonal(dim1=-2, dim2=-1) == 0).to(r.dtype))
     weights = torch.linalg.solve_triangular(r, q[:, :1].mT, upper=True)
     miss = (matrix @ weights).squeeze(-1)

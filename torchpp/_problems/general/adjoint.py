@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpp._batch import norm, times
+from torchpp._linalg import portable
 from torchpp._linalg.krylov import gmres
 from torchpp._problems.backward import warn_where
 from torchpp._problems.general.linearisation import krylov_limit
@@ -92,7 +93,7 @@ class Adjoint:
         # The Frobenius norm bounds 1/σ_min, so most elements need no SVD.
         suspect = ~(torch.linalg.matrix_norm(inverse) * self._cutoff.flatten() < 1)
         if suspect.any():
-            left, values, _ = torch.linalg.svd(matrix[suspect])
+            left, values, _ = portable.svd(matrix[suspect])
             null = left * (values <= self._cutoff[suspect] * values[:, :1].clamp(min=1)).unsqueeze(-2)
             projector[suspect] = null @ null.mT
             inverse[suspect] = torch.linalg.inv_ex(matrix[suspect] + projector[suspect]).inverse

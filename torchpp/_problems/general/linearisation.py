@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchpp._batch import dot, largest, length, norm, smallest, times
+from torchpp._linalg import portable
 from torchpp._linalg.krylov import Krylov, gmres
 from torchpp.operators._jacobians import ResolventJacobian, random_signs
 
@@ -66,7 +67,7 @@ class NewtonMatrix(NamedTuple):
         # Partial pivoting needs rows of like size, and is blind to the columns'.
         rows = self.row_weights()
         factors, pivots, _ = torch.linalg.lu_factor_ex(matrix.mul_(rows.unsqueeze(-1)))
-        return lambda right: torch.linalg.lu_solve(factors, pivots, (rows * right).unsqueeze(-1)).squeeze(-1)
+        return lambda right: portable.lu_solve(factors, pivots, (rows * right).unsqueeze(-1)).squeeze(-1)
 
     def row_weights(self) -> Tensor:
         if self.stiffness is None:

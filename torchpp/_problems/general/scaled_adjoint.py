@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpp._batch import norm, times
+from torchpp._linalg import portable
 from torchpp._problems.general.adjoint import Adjoint
 from torchpp._problems.general.linearisation import Linearisation, NewtonMatrix, dense_fits
 from torchpp.operators._tape import Tape
@@ -72,6 +73,6 @@ class ScaledAdjoint(Adjoint):
         root = self._matrix.stiffness.sqrt()
         units = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
         scaled = torch.stack([self._refine(root * unit)[1] / root for unit in units], -1)
-        values, vectors = torch.linalg.eigh(-(scaled + scaled.mT).nan_to_num(0.0, 0.0, 0.0) / 2)
-        null = torch.linalg.qr(vectors / root.unsqueeze(-1)).Q * (values < -0.5).unsqueeze(-2)
+        values, vectors = portable.eigh(-(scaled + scaled.mT).nan_to_num(0.0, 0.0, 0.0) / 2)
+        null = portable.qr(vectors / root.unsqueeze(-1))[0] * (values < -0.5).unsqueeze(-2)
         return null @ null.mT
