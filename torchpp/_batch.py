@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 Record = TypeVar("Record")
+_SAFE_NORMS = {torch.float32: 1e-12, torch.float64: 1e-140}
+"""Above these, the squares that vanish are far below the rounding of the sum."""
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
@@ -14,8 +16,23 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
 
 def norm(a: Tensor) -> Tensor:
     """The 2-norm, also where the squares would overflow or vanish."""
+    if a.dtype in _SAFE_NORMS and _is_plain(a):
+        if a.is_cpu:
+            # Reading a number waits for no device here, and is quicker than scaling.
+            plain = torch.linalg.vector_norm(a, dim=-1, keepdim=True)
+            least, most = (float(plain),) * 2 if plain.numel() == 1 else map(float, plain.aminmax())
+            if least > _SAFE_NORMS[a.dtype] and most < torch.inf:
+                return plain
+        if a.dtype != (wide := widest_dtype(a.device)) == torch.float64:
+            return torch.linalg.vector_norm(a, dim=-1, keepdim=True, dtype=wide).float()
     size = a.abs().amax(-1, keepdim=True).clamp(min=torch.finfo(a.dtype).tiny)
     return torch.linalg.vector_norm(a / size, dim=-1, keepdim=True) * size
+
+
+def _is_plain(a: Tensor) -> bool:
+    """Whether `a` has values, and nothing traces or differentiates them."""
+    traced = torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+    return not (traced or a.requires_grad) and a.numel() > 0
 
 
 def length(a: Tensor) -> Tensor:
@@ -68,7 +85,9 @@ def pick(mask: Tensor, if_true: Record, if_false: Record) -> Record:
     """`choose`. Flags that are already on the host are read, which waits for no device."""
     if mask.is_cpu and mask.numel() == 1:
         return if_true if mask else if_false
-    return if_true if mask.is_cpu and mask.all() else choose(mask, if_true, if_false)
+    if mask.is_cpu and (count := int(mask.count_nonzero())) in (mask.numel(), 0):
+        return if_true if count else if_false
+    return choose(mask, if_true, if_false)
 
 
 def choose(mask: Tensor, if_true: Record, if_false: Record) -> Record:

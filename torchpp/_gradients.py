@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpp._driver.direct import DirectRun
 from torchpp._driver.records import Solution
 from torchpp._driver.run import Run
 from torchpp._higher_derivatives import Handover, checked_upstream, raise_order
@@ -20,7 +21,7 @@ from torchpp._problems.task import Problem, Task
 def attach_gradients(
     problem: Problem,
     anchor: object,
-    run: Run,
+    run: Run | DirectRun,
     solution: Solution,
     on_residual: Callable[[Tensor], None] | None,
     order: int,
@@ -47,6 +48,8 @@ def attach_gradients(
         solution = replace(solution, operator_calls=solution.operator_calls + task.calls.count - calls)
     with full_precision(), torch.set_grad_enabled(solution.point.requires_grad):
         multipliers = task.name_multipliers(flat, solution.point, solution.v)
+    if task.passes:
+        solution = replace(solution, passes=task.passes)
     return solution if multipliers is None else replace(solution, multipliers=multipliers)
 
 

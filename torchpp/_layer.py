@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchpp._api import solve
 from torchpp._driver.records import Solution
-from torchpp._layer_starts import LastBatch, choose_start, remember
+from torchpp._layer_starts import LastBatch, choose_start, remember, setting_of
 from torchpp._monitors.training import TrainingLog
 from torchpp._opaque import opaque
 from torchpp._problems.task import Problem
@@ -98,13 +98,15 @@ class EquilibriumLayer(nn.Module):
             )
         # No tensor may outlive a transform, so under one the layer has no memory.
         ordinary = not is_transformed()
+        setting = setting_of(problem, anchor, self.model, context) if self._warm_start and ordinary else None
         with nullcontext() if ordinary else captured():
-            start = choose_start(problem, anchor, self.model, context, self._memory if ordinary else None)
+            memory = self._memory if ordinary else None
+            start = choose_start(problem, anchor, self.model, context, memory, setting)
         solution = solve(
             problem, anchor, start=None if start is None else problem._stated(start), **self._options
         )
         if self._warm_start and ordinary:
-            self._memory = remember(context, solution)
+            self._memory = remember(context, solution, setting)
         return solution
 
     def extra_repr(self) -> str:

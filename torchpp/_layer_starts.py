@@ -1,7 +1,7 @@
 """Where a layer's solve starts. A start also tells the dtype, the device and the batch."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -16,6 +16,8 @@ from torchpp._problems.general.task import InclusionTask
 from torchpp._problems.inputs import solving_model
 from torchpp._problems.matrix.game import MatrixFreeGame
 from torchpp._problems.task import Problem, Request
+from torchpp.operators._base import Operator
+from torchpp.sets._base import ProximalTerm
 
 _MOST_PAIRS = 2**22
 
@@ -25,23 +27,45 @@ class LastBatch(NamedTuple):
 
     contexts: Tensor
     points: Tensor
+    setting: Hashable = None
+    """What decided their batch, dtype and device."""
+
+
+def setting_of(problem: Problem, anchor: object, model: nn.Module, context: Tensor) -> Hashable:
+    """What decides the layout of an inclusion's solution, short of calling F. None if that is unknown."""
+    if type(problem) is not Inclusion or anchor is not None:
+        return None
+    parts = [
+        part for part in (problem.F, problem.B, problem.domain) if isinstance(part, Operator | ProximalTerm)
+    ]
+    tensors = itertools.chain([context], model.parameters(), *(part.buffers() for part in parts))
+    layouts = {(tensor.dtype, tensor.device) for tensor in tensors}
+    shapes = [(part.batch_shape, part.dimension) for part in parts]
+    return context.shape, problem._variables and problem._variables.dimension, frozenset(layouts), *shapes
 
 
 @torch.no_grad()
-def remember(context: Tensor, solution: Solution) -> LastBatch | None:
+def remember(context: Tensor, solution: Solution, setting: Hashable) -> LastBatch | None:
     batch = solution.converged.shape
     if context.shape[: len(batch)] != batch or not (good := solution.converged.flatten()).any():
         return None
     contexts = context.reshape(len(good), *context.shape[len(batch) :])
-    return LastBatch(contexts[good.to(context.device)], solution.point.reshape(len(good), -1)[good])
+    return LastBatch(contexts[good.to(context.device)], solution.point.reshape(len(good), -1)[good], setting)
 
 
 def choose_start(
-    problem: Problem, anchor: object, model: nn.Module, context: Tensor, memory: LastBatch | None
+    problem: Problem,
+    anchor: object,
+    model: nn.Module,
+    context: Tensor,
+    memory: LastBatch | None,
+    setting: Hashable,
 ) -> Tensor | None:
     """A remembered solution, or else the anchor if the problem needs its dtype, device or batch."""
     with _plain_arithmetic():
         warm = None if memory is None else _recall(memory, context)
+        if warm is not None and memory is not None and setting is not None and setting == memory.setting:
+            return warm
         has_functions = isinstance(problem, Inclusion | Game | MatrixFreeGame)
         if warm is None and not has_functions:
             return None
@@ -105,7 +129,7 @@ def _returned_shape(F: Callable[[Tensor], Tensor], point: Tensor) -> torch.Size 
 
 
 def _recall(memory: LastBatch, context: Tensor) -> Tensor | None:
-    old, points = memory
+    old, points, _ = memory
     split = context.ndim - (old.ndim - 1)
     if split < 0 or context.shape[split:] != old.shape[1:] or context.numel() == 0:
         return None

@@ -5,46 +5,56 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+_LEAST_FOR_BMM = 400
+"""For smaller matrices torch's batched product is a slow scalar loop on a CPU."""
+
 
 class Differences(NamedTuple):
-    """The last few changes of T(u) and of T(u) − u, as `(batch, depth, d)`. `extrapolate` writes to them."""
+    """The last few changes of T(u) and of T(u) − u, as `(batch, depth, d)`. `Anderson` writes to them."""
 
     images: Tensor
     residuals: Tensor
-    gram: Tensor
+    """With one more row for the latest residual, so that one product gives all of the normal equations."""
     last_image: Tensor | None = None
-    last_residual: Tensor | None = None
     written: int = 0
 
     @classmethod
     def empty(cls, like: Tensor, depth: int) -> Self:
         batch, dimension = like.shape
-        images, residuals = like.new_zeros(2, batch, depth, dimension)
-        return cls(images, residuals, like.new_zeros(batch, depth, depth))
+        return cls(like.new_zeros(batch, depth, dimension), like.new_zeros(batch, depth + 1, dimension))
 
     def interrupted(self) -> Self:
         """For when T has been shifted by a constant, which spoils only the next difference."""
-        return self._replace(last_image=None, last_residual=None)
+        return self._replace(last_image=None)
 
-    def ridge(self, noise: Tensor) -> Tensor:
-        """Keeps a difference of size `noise`, which is all rounding, from being extrapolated."""
-        floor = noise.square().clamp_(min=torch.finfo(noise.dtype).tiny ** 0.9)
-        return torch.diag_embed(floor.expand(self.gram.shape[:2]))
 
-    def extrapolate(self, u: Tensor, image: Tensor, ridge: Tensor) -> tuple[Self, Tensor]:
+class Anderson:
+    """Extrapolates for a run of iterations. A difference of size `noise` is taken for rounding."""
+
+    def __init__(self, differences: Differences, noise: Tensor) -> None:
+        self.differences = differences
+        images, residuals = differences.images, differences.residuals
+        limits, depth = torch.finfo(noise.dtype), images.shape[1]
+        self._images, self._residuals = images.unbind(1), residuals.unbind(1)
+        self._changes = residuals[:, :depth].mT
+        identity = torch.eye(depth + 1, depth, dtype=noise.dtype, device=noise.device)
+        self._ridge = noise.square().clamp_(min=limits.tiny**0.9).unsqueeze(-1) * identity
+        self._inflation = identity.mul_(100 * limits.eps).add_(1)
+
+    def extrapolate(self, u: Tensor, image: Tensor) -> Tensor:
         """The next point, from `image` = T(u)."""
-        images, residuals, gram, last_image, last_residual, written = self
-        residual = image - u
-        if last_image is not None and last_residual is not None:
-            slot, written = written % gram.shape[-1], written + 1
-            torch.sub(image, last_image, out=images[:, slot])
-            newest = torch.sub(residual, last_residual, out=residuals[:, slot])
-            products = newest.unsqueeze(1).bmm(residuals.mT).squeeze(1)
-            gram[:, slot], gram[:, :, slot] = products, products
-            gram[:, slot, slot].mul_(1 + 100 * torch.finfo(u.dtype).eps)
-        following = type(self)(images, residuals, gram, image, residual, written)
+        images, residuals, last_image, written = self.differences
+        residual, latest = image - u, self._residuals[-1]
+        if last_image is not None:
+            slot, written = written % len(self._images), written + 1
+            torch.sub(image, last_image, out=self._images[slot])
+            torch.sub(residual, latest, out=self._residuals[slot])
+        latest.copy_(residual)
+        self.differences = Differences(images, residuals, image, written)
         if not written:
-            return following, image
-        right = residual.unsqueeze(1).bmm(residuals.mT).squeeze(1)
-        weights = torch.linalg.solve_ex(gram + ridge, right).result
-        return following, image - weights.unsqueeze(1).bmm(images).squeeze(1)
+            return image
+        products = self._ridge.addcmul(residuals.bmm(self._changes), self._inflation)
+        weights = torch.linalg.solve_ex(products[:, :-1], products[:, -1]).result
+        if len(images) > 1 and images.shape[1:].numel() < _LEAST_FOR_BMM:
+            return image - (weights.unsqueeze(-1) * images).sum(1)
+        return image - weights.unsqueeze(1).bmm(images).squeeze(1)

@@ -59,6 +59,9 @@ class Operator(Storage):
         """
         return -math.inf
 
+    def _is_monotone_by_construction(self, rank: int) -> bool:
+        return False
+
     def _affine(self, like: Tensor) -> "AffineForm | None":
         """The map as one dense matrix for the whole batch and an offset, if it has that form."""
         return None
@@ -127,6 +130,14 @@ def modulus_of(F: object) -> float | Tensor:
     return F._modulus() if isinstance(F, Operator) and is_built_in(F) else -math.inf
 
 
+def is_monotone_by_construction(F: object, rank: int = 1) -> bool:
+    """Whether F is a sum of our learned maps and vectors, on a variable of `rank` dimensions.
+
+    It then runs no code of the user's, and keeps the batch's elements apart.
+    """
+    return isinstance(F, Operator) and is_built_in(F) and F._is_monotone_by_construction(rank)
+
+
 def affine_form(F: object, like: Tensor) -> AffineForm | None:
     """`Operator._affine`, for any F, in the dtype of the points `like`."""
     return F._affine(like) if isinstance(F, Operator) and is_built_in(F) else None
@@ -185,6 +196,12 @@ class _Sum(Operator):
 
     def _modulus(self) -> float | Tensor:
         return modulus_of(self.left) + modulus_of(self.right)
+
+    def _is_monotone_by_construction(self, rank: int) -> bool:
+        parts = [
+            part for part in (self.left, self.right) if not (type(part) is Constant and is_built_in(part))
+        ]
+        return all(is_monotone_by_construction(part, rank) for part in parts)
 
     def _affine(self, like: Tensor) -> AffineForm | None:
         return summed_form(self.left, self.right, like)

@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
-from typing import Protocol
+from functools import cached_property, lru_cache
+from typing import Any, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,6 +14,9 @@ from torchpp.operators._tape import CallCounter, NotDifferentiableError, Tape
 
 _ROWS_AT_ONCE = 128
 _MOST_BANDS = 6
+_MOST_REMEMBERED = 2**14
+"""Up to this length, hashing a vector costs more in calls than in arithmetic."""
+_PRIME = 1_048_573
 
 
 class Splitting(Protocol):
@@ -36,12 +40,25 @@ def _central(function: Callable[[Tensor], Tensor], z: Tensor, vector: Tensor, wi
 
 def random_signs(like: Tensor, draw: int) -> Tensor:
     """The `draw`th vector with random signs and sizes from ½ to 1. The caller's generators are left alone."""
-    index = torch.arange(1, like.shape[-1] + 1, device=like.device)
-    bits = (index * 40_503 + 7_919 * (draw + 1)) % 1_048_573
-    for shift in (draw + 3, 12_345):
-        bits = (bits * bits + shift * index) % 1_048_573
-    centred = bits.to(like.dtype) / 1_048_573 - 0.5
+    dimension = like.shape[-1]
+    if dimension <= _MOST_REMEMBERED:
+        bits = torch.from_numpy(_remembered_signs(dimension, draw))
+        return bits.to(like.device, like.dtype, non_blocking=like.is_cuda, copy=True).expand_as(like)
+    centred = _hashed(torch.arange(1, dimension + 1, device=like.device), draw).to(like.dtype) / _PRIME - 0.5
     return (centred + centred.sign() / 2).expand_as(like)
+
+
+def _hashed(index: Any, draw: int) -> Any:
+    bits = (index * 40_503 + 7_919 * (draw + 1)) % _PRIME
+    for shift in (draw + 3, 12_345):
+        bits = (bits * bits + shift * index) % _PRIME
+    return bits
+
+
+@lru_cache(maxsize=64)
+def _remembered_signs(dimension: int, draw: int) -> Any:
+    centred = _hashed(np.arange(1, dimension + 1, dtype=np.int64), draw) / _PRIME - 0.5
+    return centred + np.sign(centred) / 2
 
 
 def uneven_pattern(like: Tensor) -> Tensor:

@@ -8,14 +8,25 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchpp.operators._base import AffineForm, Operator, is_built_in, modulus_of
+from torchpp.operators._base import AffineForm, Operator, is_built_in, is_monotone_by_construction, modulus_of
+from torchpp.operators._fixed_weights import derived, in_solve
 from torchpp.sets._checks import as_size, broadcast
 from torchpp.sets._storage import Values
+
+_COORDINATES_PER_POINT = 8
+"""Up to this many for each point of the batch, forming the linear part costs two calls or less."""
 
 
 def random_weight(rows: int, columns: int, like: Tensor, gain: float = 1.0) -> nn.Parameter:
     """A matrix that maps entries of size 1 to entries of about size `gain`."""
     return nn.Parameter(like.new_empty(rows, columns).normal_(std=gain / math.sqrt(columns)))
+
+
+def _monotone_matrix(factor: Tensor, *rest: Any) -> Tensor:
+    """LLᵀ + S − Sᵀ + modulus·I, from L, S if there is one, and the modulus."""
+    *skew, modulus = rest
+    matrix = (skew[0] - skew[0].T).addmm(factor, factor.T) if skew else factor @ factor.T
+    return matrix.add(torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device), alpha=modulus)
 
 
 class Bias(nn.Module):
@@ -27,10 +38,9 @@ class Bias(nn.Module):
         self.weight = random_weight(size, context_size, like, 0.5) if context_size else None
 
     def forward(self, z: Tensor, context: Tensor | None) -> Tensor:
-        bias = self.bias.to(z.dtype)
         if context is None or self.weight is None:
-            return bias
-        return nn.functional.linear(context.to(z.dtype), self.weight.to(z.dtype), bias)
+            return self.bias.to(z.dtype)
+        return derived(id(self), nn.functional.linear, (context, self.weight, self.bias), z)
 
 
 class Learned(Operator):
@@ -57,11 +67,25 @@ class Learned(Operator):
     def forward(self, z: Tensor, context: Tensor | None = None) -> Tensor:
         """The map at `z`, of shape `(..., dimension)`, for `context`, of shape `(..., context_size)`."""
         self._check_inputs(z, context)
-        factor = self.factor.to(z.dtype)
-        symmetric = (z @ factor) @ factor.T
+        linear = self._linear(z) + self.offset(z, context)
+        return linear if (rest := self._rest(z, context)) is None else linear + rest
+
+    def _linear(self, z: Tensor) -> Tensor:
+        # One matrix is worth forming only for the many calls of a solve.
+        if in_solve() and self.dimension <= max(64, _COORDINATES_PER_POINT * z.numel() // self.dimension):
+            return z @ self._matrix(z).T
+        factor, *skew = (weight.to(z.dtype) for weight in self._linear_weights())
+        linear = (z @ factor) @ factor.T
         if self.modulus:
-            symmetric = symmetric.add(z, alpha=self.modulus)
-        return symmetric + self.offset(z, context) + self._rest(z, context)
+            linear = linear.add(z, alpha=self.modulus)
+        return linear + (z @ skew[0].T - z @ skew[0]) if skew else linear
+
+    def _linear_weights(self) -> list[Tensor]:
+        """L, and S if the map has a part S − Sᵀ."""
+        return [self.factor]
+
+    def _matrix(self, like: Tensor) -> Tensor:
+        return derived(id(self), _monotone_matrix, self._linear_weights(), like, self.modulus)
 
     def given(self, context: Values) -> Operator:
         """This map with `context` fixed: one problem for each context. The weights are shared."""
@@ -73,18 +97,19 @@ class Learned(Operator):
     def _modulus(self) -> float:
         return self.modulus
 
-    def _matrix(self, like: Tensor) -> Tensor | None:
-        """All of the linear part, if the map is affine."""
-        return None
+    def _is_monotone_by_construction(self, rank: int) -> bool:
+        return not any(part._forward_hooks or part._forward_pre_hooks for part in self.modules())
 
     def _affine(self, like: Tensor, context: Tensor | None = None) -> AffineForm | None:
         self._check_inputs(like, context)
         hooked = self.offset._forward_hooks or self.offset._forward_pre_hooks
-        matrix = None if hooked else self._matrix(like)
-        return None if matrix is None else AffineForm(matrix, self.offset(like, context))
+        if hooked or type(self)._rest is not Learned._rest:
+            return None
+        return AffineForm(self._matrix(like), self.offset(like, context))
 
-    def _rest(self, z: Tensor, context: Tensor | None) -> Tensor:
-        raise NotImplementedError
+    def _rest(self, z: Tensor, context: Tensor | None) -> Tensor | None:
+        """The nonlinear part."""
+        return None
 
     def _widths(self, hidden: Sequence[int]) -> list[int]:
         if not isinstance(hidden, Sequence) or not hidden:
@@ -126,6 +151,9 @@ class _Given(Operator):
 
     def _modulus(self) -> float | Tensor:
         return modulus_of(self.operator)
+
+    def _is_monotone_by_construction(self, rank: int) -> bool:
+        return is_monotone_by_construction(self.operator, rank)
 
     def _affine(self, like: Tensor) -> AffineForm | None:
         return (

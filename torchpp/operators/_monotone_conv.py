@@ -1,13 +1,13 @@
 """A learned convolution of images."""
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 
+from torchpp.operators._fixed_weights import derived
 from torchpp.operators._shaped import ShapedLearned
-from torchpp.operators._weight_cache import WeightCache
 from torchpp.sets._checks import as_size
 
 
@@ -86,12 +86,11 @@ class MonotoneConv2d(ShapedLearned):
         self.skew = random_kernel(0.25, channels, height, width)
         self.bias = nn.Parameter(self.skew.new_empty(channels).uniform_(-0.5, 0.5))
         self.context_weight = random_kernel(0.5, inputs, height, width) if inputs else None
-        self._cache = WeightCache()
 
     def forward(self, z: Tensor, context: Tensor | None = None) -> Tensor:
         """The map at `z`, for `context`, of shape `(..., context_channels, H, W)`."""
         self._batch_of(z, context)
-        kernel = self._reused(_monotone_kernel, z, (self.factor, self.skew), self.modulus)
+        kernel = derived(id(self), _monotone_kernel, (self.factor, self.skew), z, self.modulus)
         if context is None or self.context_weight is None:
             return _convolve(z, kernel, self.bias.to(z.dtype))
         if context.shape[-2:] not in (z.shape[-2:], (1, 1)):
@@ -99,19 +98,15 @@ class MonotoneConv2d(ShapedLearned):
                 f"{self._name}: the context's height and width must be z's, {tuple(z.shape[-2:])}, "
                 f"or (1, 1), not {tuple(context.shape[-2:])}."
             )
-        return _convolve(z, kernel) + self._reused(_convolve, z, (context, self.context_weight, self.bias))
+        return _convolve(z, kernel) + derived(
+            id(self), _convolve, (context, self.context_weight, self.bias), z
+        )
+
+    def _is_monotone_by_construction(self, rank: int) -> bool:
+        return rank >= len(self._sizes)
 
     def extra_repr(self) -> str:
         return (
             f"{self.channels}, kernel_size={self.kernel_size}, modulus={self.modulus}, "
             f"context_channels={self.context_channels}"
         )
-
-    def _reused(
-        self, function: Callable[..., Tensor], z: Tensor, inputs: Sequence[Tensor], *settings: Hashable
-    ) -> Tensor:
-        inputs = [tensor.to(z.dtype) for tensor in inputs]
-        # On an accelerator these few launches cost less than the cache's sync.
-        if z.is_cpu:
-            return self._cache.get(function.__name__, function, inputs, *settings)
-        return function(*inputs, *settings)

@@ -6,12 +6,6 @@ from torch import Tensor
 from torchpp.operators._learned import Learned, random_weight
 
 
-def rotate(z: Tensor, skew: Tensor) -> Tensor:
-    """(S − Sᵀ)z, which is orthogonal to z."""
-    skew = skew.to(z.dtype)
-    return z @ skew.T - z @ skew
-
-
 class MonotoneLinear(Learned):
     """z ↦ (LLᵀ + S − Sᵀ + modulus·I)z + b + Wc. Every monotone affine map has this form.
 
@@ -33,11 +27,5 @@ class MonotoneLinear(Learned):
         super().__init__(dimension, context_size, modulus, device, dtype)
         self.skew = random_weight(self.dimension, self.dimension, self.factor, 0.25)
 
-    def _matrix(self, like: Tensor) -> Tensor:
-        factor, skew = self.factor.to(like.dtype), self.skew.to(like.dtype)
-        matrix = (skew - skew.T).addmm_(factor, factor.T)
-        matrix.diagonal().add_(self.modulus)
-        return matrix
-
-    def _rest(self, z: Tensor, context: Tensor | None) -> Tensor:
-        return rotate(z, self.skew)
+    def _linear_weights(self) -> list[Tensor]:
+        return [self.factor, self.skew]

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from torchpp.operators._fixed_weights import derived
 from torchpp.operators._learned import Bias, Learned, random_weight
-from torchpp.operators._monotone_linear import rotate
 
 
 def _nonexpansive(weight: Tensor) -> Tensor:
@@ -59,11 +59,14 @@ class MonotoneNetwork(Learned):
             for before, after in zip(widths, [*widths[1:], widths[0]], strict=True)
         )
 
+    def _linear_weights(self) -> list[Tensor]:
+        return [self.factor, self.skew]
+
     def _rest(self, z: Tensor, context: Tensor | None) -> Tensor:
         lift = self.lift.to(z.dtype)
         u = layer = z @ lift.T
         for link, bias in zip(self.links, self.biases, strict=True):
-            layer = (layer + bias(z, context)).tanh() @ _nonexpansive(link.to(z.dtype)).T
+            layer = (layer + bias(z, context)).tanh() @ derived(id(bias), _nonexpansive, [link], z).T
         # VᵀV grows with the width; the ratio keeps the map's slope near 1 at the start.
         ratio = self.dimension / (self.dimension + len(lift))
-        return rotate(z, self.skew) + ratio * ((u + layer) @ lift)
+        return ratio * ((u + layer) @ lift)

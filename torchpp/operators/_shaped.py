@@ -6,7 +6,7 @@ from numbers import Real
 import torch
 from torch import Tensor
 
-from torchpp.operators._base import Operator, modulus_of
+from torchpp.operators._base import Operator, is_monotone_by_construction, modulus_of
 from torchpp.sets._checks import broadcast
 from torchpp.sets._storage import Values
 
@@ -84,3 +84,6 @@ class _ShapedGiven(Operator):
 
     def _modulus(self) -> float | Tensor:
         return modulus_of(self.operator)
+
+    def _is_monotone_by_construction(self, rank: int) -> bool:
+        return is_monotone_by_construction(self.operator, rank)

@@ -45,6 +45,15 @@ class Tape:
             self._output = function(z)
         self.value = self._output.detach()
 
+    def followed_by(self, function: Callable[[Tensor, Tensor], Tensor]) -> "Tape":
+        """That of z ↦ function(z, this function's value), with no further call of this one."""
+        tape = Tape.__new__(Tape)
+        tape._calls, tape._input = CallCounter(), self._input
+        with torch.enable_grad():
+            tape._output = function(self._input, self._output)
+        tape.value = tape._output.detach()
+        return tape
+
     @property
     def point(self) -> Tensor:
         return self._input.detach()

@@ -12,6 +12,8 @@ from torchpp.sets._storage import Values
 
 
 def check_bounds(lower: Tensor, upper: Tensor, owner: str) -> None:
+    if all(bound.ndim == 0 and bound.is_cpu for bound in (lower, upper)) and lower < upper:
+        return
     refuse(lower == math.inf, f"{owner} is empty: lower is +inf")
     refuse(upper == -math.inf, f"{owner} is empty: upper is -inf")
     if not (lower.is_meta or upper.is_meta):
@@ -55,7 +57,7 @@ class Box(ConvexSet):
         return values
 
     def _flat_centre(self, zeros: Tensor) -> Tensor:
-        return between(*self._bounds(zeros), zeros)
+        return between(*self._bounds(zeros), zeros.new_zeros(())) + zeros
 
 
 class NonNegative(Box):

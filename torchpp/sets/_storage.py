@@ -1,6 +1,7 @@
 """How a set or term keeps its parameters."""
 
 import math
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from itertools import chain
 from typing import Any, Self
@@ -13,6 +14,7 @@ from torchpp._batch import widest_dtype
 from torchpp.sets._checks import as_real_tensor, broadcast, finite_cells, from_scipy, refuse
 
 Values = Tensor | ArrayLike
+_LARGEST = sys.float_info.max
 
 
 class Storage(nn.Module):
@@ -73,7 +75,9 @@ class Storage(nn.Module):
         if tensor.layout != torch.strided:
             return finite_cells(tensor, what)
         # A product may hold thousands of single numbers, and checks them at every solve.
-        if tensor.ndim == 0 and tensor.is_cpu and 0 <= tensor.item() < math.inf:
+        if tensor.ndim == 0 and tensor.is_cpu and 0 <= tensor.item() <= (math.inf if infinite else _LARGEST):
+            return tensor
+        if negative and not tensor.is_meta and tensor.detach().sum().isfinite():
             return tensor
         refuse(tensor.isnan(), f"{what} is NaN")
         if not infinite:

@@ -141,6 +141,8 @@ def test_a_step_reads_no_value_on_the_host(monkeypatch):
     def guarded(self, task, state):
         short.append(state.any_short)
         with monkeypatch.context() as patch:
+            # What is on the host already may be read.
+            patch.setattr(torch.Tensor, "is_cpu", False, raising=False)
             for name in ("item", "tolist", "__bool__", "__float__"):
                 patch.setattr(torch.Tensor, name, lambda *_: pytest.fail("a host sync"))
             return step(self, task, state)

@@ -19,6 +19,7 @@ from torchpp._problems.backward import Equation, Pullback, Refusal, Solved, warn
 from torchpp._problems.general.accuracy import ALWAYS_DENSE, error_limit
 from torchpp._problems.general.adjoint import Adjoint
 from torchpp._problems.general.cheap_adjoint import CheapAdjoint
+from torchpp._problems.general.conditioned_backward import ConditionedPullback
 from torchpp._problems.general.equation import FixedPointEquation
 from torchpp._problems.general.linearisation import NewtonMatrix, middle
 from torchpp._problems.general.scaled_adjoint import ScaledAdjoint
@@ -38,6 +39,8 @@ _UNEVEN = 100
 
 
 def inclusion_pullback(task: InclusionTask, answer: Solved, anchor: Tensor | None) -> Pullback | None:
+    if (conditioned := _conditioned_pullback(task, answer.point, anchor)) is not None:
+        return conditioned if conditioned.inputs else None
     y, v, nearest = answer.point.clone(), answer.v.clone(), answer.select == "nearest"
     if answer.path_end is not None and task.B is not None:
         close = norm(answer.path_end[0] - y) <= error_limit(torch.zeros_like(y[:, :1]), y.dtype)
@@ -75,7 +78,7 @@ def inclusion_pullback(task: InclusionTask, answer: Solved, anchor: Tensor | Non
     known += [stepped] * stepped.requires_grad
     if not known:
         return None
-    force = Tape(task.operator, y, task.calls)
+    force = task.tape(y)
     shared = task.definite_jacobian(force)
     modulus = task.own_modulus() if shared is None else shared.modulus
     even = modulus is not None and bool((_UNEVEN * modulus >= slope).all())
@@ -106,6 +109,13 @@ def inclusion_pullback(task: InclusionTask, answer: Solved, anchor: Tensor | Non
     )
     pullback.second_order_only = task.B is not None and any(isinstance(s, RowSet) for s in task.B.modules())
     return pullback
+
+
+def _conditioned_pullback(task: InclusionTask, y: Tensor, anchor: Tensor | None) -> Pullback | None:
+    if (noted := task.conditioned_at(y)) is None or (free := task.inside_bounds(y)) is None:
+        return None
+    moves = task.B is not None and any(tensor.requires_grad for tensor in task.B._given_tensors())
+    return None if moves else ConditionedPullback(task, *noted, free, anchor)
 
 
 def _uneven_stiffness(task: InclusionTask, force: Tape, slope: Tensor) -> Tensor | None:

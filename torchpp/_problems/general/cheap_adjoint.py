@@ -7,9 +7,9 @@ from torch.linalg import vector_norm
 from torchpp._batch import norm
 from torchpp._problems.general.accuracy import ALWAYS_DENSE
 from torchpp._problems.general.adjoint import Adjoint
+from torchpp._problems.general.free_system import FreeSystem
 from torchpp._problems.general.linearisation import LARGE_BATCH
 from torchpp._problems.general.shared_jacobian import SharedJacobian
-from torchpp._problems.general.splitting import Iteration, Pace
 from torchpp._problems.general.task import InclusionTask
 from torchpp.operators._tape import Tape
 
@@ -33,13 +33,13 @@ class CheapAdjoint(Adjoint):
     ) -> None:
         super().__init__(tape, shifted, cutoff, calls)
         self._force, self._shared, self._gamma = force, shared, gamma
-        self._regular = task.is_regular()
+        self._is_regular, self._step = task.is_regular, task.splitting_step()
         pays = shared is not None or (shifted.numel() >= LARGE_BATCH and not self._dense)
         pays = pays and shifted.shape[-1] > ALWAYS_DENSE
         self._free = task.inside_bounds(shifted.detach()) if pays else None
 
     def is_singular(self) -> bool:
-        return not self._regular and super().is_singular()
+        return not self._is_regular() and super().is_singular()
 
     def _split(self, g: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         if self._free is not None:
@@ -48,34 +48,12 @@ class CheapAdjoint(Adjoint):
             self._free = None
         return super()._split(g)
 
-    def _splitting(self, g: Tensor, free: Tensor) -> Iteration:
-        def resolvent(u: Tensor) -> Tensor:
-            return u * free
-
-        if (shared := self._shared) is None:
-            return Iteration(lambda x: self._force.transposed_times(x).sub_(g), resolvent, 2 * self._gamma)
-        matrix, step = shared.matrix, 1 / shared.slope
-        return Iteration(
-            lambda x: g.addmm(x, matrix, beta=-1), resolvent, step, shared.inverse, shared.reflection
-        )
-
     def _by_splitting(self, g: Tensor, free: Tensor) -> Tensor | None:
         """None if the steps are slow, or their answer is in doubt."""
         size = norm(g)
-        splitting = self._splitting(g / size.clamp(min=torch.finfo(g.dtype).tiny), free)
-        point, history = splitting.at(torch.zeros_like(g)), None
-        goal = self._eps**0.65
-        excess = vector_norm(point.v, dim=-1, keepdim=True) / goal
-        pace = Pace.at(excess)
-        while not pace.excess <= 0:
-            if pace.is_hopeless:
-                return None
-            if history is None and splitting.needs_history(pace):
-                history = splitting.history(g)
-            rounds = pace.rounds(splitting.round_length)
-            point, history = splitting.advance(point, rounds, history, (excess > 1).to(g.dtype))
-            excess = vector_norm(point.v, dim=-1, keepdim=True) / goal
-            pace = pace.after(rounds * splitting.round_length, Pace.at(excess).excess)
+        system = FreeSystem(self._force, self._shared, self._step, free)
+        if (point := system.solve(g / size.clamp(min=torch.finfo(g.dtype).tiny), self._eps**0.65)) is None:
+            return None
         w = (point.y / self._gamma).addcmul_(point.force, free - 1)
         # So long an answer would rest on a singular value that counts as zero.
         short = self._shared is not None or (vector_norm(w, dim=-1, keepdim=True) * self._cutoff <= 1).all()

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchpp._batch import norm
+from torchpp._batch import largest, norm
 from torchpp.operators._jacobians import OperatorJacobian
 
 if TYPE_CHECKING:
@@ -28,11 +28,13 @@ class ScaleEstimate(NamedTuple):
 
 def measure_scale(task: "InclusionTask", near: Tensor, sides: tuple[float, ...]) -> ScaleEstimate:
     """Call F at `near`, and at a tenth of its length downhill (side 1) or uphill (side −1)."""
-    # A fixed direction with no pattern, which leaves the random generators alone.
-    direction = torch.arange(1, near.shape[-1] + 1, dtype=near.dtype, device=near.device).square().cos()
     reach = norm(near).clamp(min=1)
     force = task.operator(near)
     size = norm(force).nan_to_num(0.0, 0.0)
+    if (slope := task.exact_slope()) is not None:
+        return ScaleEstimate.of(near, size.maximum(slope * reach).nan_to_num(), slope.expand_as(size))
+    # A fixed direction with no pattern, which leaves the random generators alone.
+    direction = torch.arange(1, near.shape[-1] + 1, dtype=near.dtype, device=near.device).square().cos()
     downhill = (-force / size).nan_to_num(0.0, 0.0, 0.0)
     move = 0.1 * reach * (downhill + 0.5 * direction / norm(direction))
     slope, unseen = torch.zeros_like(size), size >= 0
@@ -40,7 +42,7 @@ def measure_scale(task: "InclusionTask", near: Tensor, sides: tuple[float, ...])
         aim = near + side * move
         other = task.confine(task.B, aim)
         # F may blow up at the boundary, as the gradient of a logarithm does, so stop half-way there.
-        other = other.where((other == aim).all(-1, keepdim=True), near / 2 + other / 2)
+        other = other.lerp(near, largest((other - aim).abs_()).sign_() / 2)
         apart = norm(other - near)
         rate = norm(task.operator(other) - force) / apart
         # Over a move that the set has cut down to rounding, the rate is noise.

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchpp._batch import length
+from torchpp._problems.general.splitting import STEP_SHARE
 from torchpp.operators._jacobians import random_signs
 from torchpp.operators._tape import NotDifferentiableError, Tape
 
@@ -28,6 +29,7 @@ class SharedJacobian:
         self.matrix, self.exact, self._known = matrix, exact, modulus
         self.slope = (torch.linalg.matrix_norm(matrix) / len(matrix) ** 0.5).reshape(1, 1)
         """The root mean square of the singular values."""
+        self.gamma = STEP_SHARE / self.slope
 
     @classmethod
     def measured(cls, tape: Tape) -> "SharedJacobian | None":
@@ -59,8 +61,8 @@ class SharedJacobian:
 
     @cached_property
     def inverse(self) -> Tensor:
-        """(I + J/slope)⁻¹."""
-        shifted = self.matrix / self.slope
+        """(I + γJ)⁻¹."""
+        shifted = self.matrix * self.gamma
         shifted.diagonal().add_(1)
         return torch.linalg.inv_ex(shifted).inverse
 

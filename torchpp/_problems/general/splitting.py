@@ -12,15 +12,16 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from torchpp._linalg.anderson import Differences
+from torchpp._linalg.anderson import Anderson, Differences
 
 _SMALL_BATCH = 4096
 """With no more numbers than this, a deeper history costs no more time."""
-_QUICK = -math.log(0.55)
-"""Steps that contract as fast as this gain too little from acceleration to pay for it."""
 _MOST_ITERATIONS = 300
 """What a solve by Newton's method or GMRES costs at least, roughly, in these iterations."""
-_MOST_ROUNDS = 6
+_LONGEST_STEP = 28
+"""In iterations."""
+STEP_SHARE = 0.85
+"""γ times F's typical slope. At 1, a direction that is twice as steep would not contract."""
 _TRIAL = 16
 """The iterations after which their rate is believed."""
 
@@ -32,44 +33,50 @@ class SplitPoint(NamedTuple):
     v: Tensor
 
 
+class SharedInverse(NamedTuple):
+    inverse: Tensor
+    """(I + γJ)⁻ᵀ, which multiplies rows."""
+    reflection: Tensor
+    """Twice that, less the identity."""
+    reflect: Callable[[Tensor], Tensor]
+    """Twice B's resolvent, less the identity."""
+
+
 class Iteration(NamedTuple):
     operator: Callable[[Tensor], Tensor]
     resolvent: Callable[[Tensor], Tensor]
     gamma: Tensor
-    inverse: Tensor | None = None
-    """(I + γJ)⁻ᵀ, which multiplies rows."""
-    reflection: Tensor | None = None
-    """Twice that, less the identity."""
-    round_length: int = 4
-    """The iterations between two extrapolations. Those cost as much as several iterations."""
+    shared: SharedInverse | None = None
+
+    @property
+    def round_length(self) -> int:
+        """The iterations between two extrapolations, which cost as much as several of them.
+
+        An even number of forward-backward steps would take a mode that they flip for a fixed one.
+        """
+        return 3 if self.shared is None else 4
 
     def at(self, u: Tensor) -> SplitPoint:
         y = self.resolvent(u)
         force = self.operator(y)
         return SplitPoint(u, y, force, force.addcdiv(u - y, self.gamma))
 
-    def needs_history(self, pace: "Pace") -> bool:
-        """Forward-backward steps may diverge by themselves, which the steps with an inverse cannot."""
-        return self.inverse is None or not pace.is_quick
-
     def history(self, like: Tensor) -> Differences:
-        depth = 12 if like.numel() <= _SMALL_BATCH else 4 if self.inverse is None else 3
+        depth = 12 if like.numel() <= _SMALL_BATCH else 4 if self.shared is None else 3
         return Differences.empty(like, min(depth, like.shape[-1]))
 
     def advance(
-        self, point: SplitPoint, rounds: int, history: Differences | None, moving: Tensor
-    ) -> tuple[SplitPoint, Differences | None]:
+        self, point: SplitPoint, rounds: int, history: Differences, moving: Tensor
+    ) -> tuple[SplitPoint, Differences]:
         """The point after `rounds`. An element for which `moving` is zero stays exactly where it is."""
-        image, iterate = self._forward_backward(point) if self.inverse is None else self._reflected(point)
-        u, noise = point.u, torch.finfo(image.dtype).eps * vector_norm(point.u, dim=-1, keepdim=True)
-        ridge = noise if history is None else history.ridge(noise)
+        image, iterate = self._forward_backward(point) if self.shared is None else self._reflected(point)
+        u = point.u
+        anderson = Anderson(history, torch.finfo(u.dtype).eps * vector_norm(u, dim=-1, keepdim=True))
         for count in range(rounds):
             for _ in range(self.round_length - (count == 0)):
                 image = iterate(image)
-            if history is not None:
-                history, image = history.extrapolate(u, image, ridge)
-            u = image
-        return self.at(_finite(point.u.lerp(u, moving))), history
+            u = image = anderson.extrapolate(u, image)
+        return self.at(_finite(point.u.lerp(u, moving))), anderson.differences
 
     def _forward_backward(self, point: SplitPoint) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
         """The first iterate, and the map to the next."""
@@ -81,13 +88,12 @@ class Iteration(NamedTuple):
         return point.y.addcmul(self.gamma, point.force, value=-1), iterate
 
     def _reflected(self, point: SplitPoint) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-        """Only changes from `point` meet the inverse, so its rounding does not limit the accuracy."""
-        inverse, reflection = self.inverse, self.reflection
-        assert inverse is not None
-        assert reflection is not None
+        """The first iterate is exact, so the rounding of the inverse does not limit the accuracy."""
+        assert self.shared is not None
+        inverse, reflection, reflect = self.shared
         first = point.u.addmm(self.gamma * point.v, inverse, alpha=-2)
-        base = point.u.lerp(point.y, 2)
-        return first, lambda u: first.addmm(u.lerp(self.resolvent(u), 2).sub_(base), reflection)
+        constant = first.addmm(reflect(point.u), reflection, alpha=-1)
+        return first, lambda u: constant.addmm(reflect(u), reflection)
 
 
 def _finite(u: Tensor) -> Tensor:
@@ -116,10 +122,6 @@ class Pace(NamedTuple):
         return type(self)(excess, self.iterations + iterations, rate)
 
     @property
-    def is_quick(self) -> bool:
-        return not self.rate < _QUICK
-
-    @property
     def is_hopeless(self) -> bool:
         if not math.isfinite(self.excess):
             return True
@@ -129,5 +131,5 @@ class Pace(NamedTuple):
 
     def rounds(self, length: int) -> int:
         """Of `length` iterations each: enough to reach the goal at this rate, if that is few."""
-        wanted = self.excess / self.rate if self.rate > 0 else 8
-        return max(1, math.ceil(min(wanted / length, _MOST_ROUNDS)))
+        wanted = self.excess / self.rate if self.rate > 0 else 12
+        return max(1, math.ceil(min(wanted, _LONGEST_STEP) / length))

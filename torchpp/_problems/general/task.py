@@ -8,19 +8,21 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchpp._batch import choose, dot, largest, norm, widen
+from torchpp._batch import dot, largest, norm, pick, widen
+from torchpp._problems.general.bounds import FlatBounds
 from torchpp._problems.general.confirmation import confirm, distance_if_nearest
 from torchpp._problems.general.inset import Inset
 from torchpp._problems.general.modulus import fixes_solution, known_modulus
 from torchpp._problems.general.scale import ScaleEstimate, measure_scale
 from torchpp._problems.general.shared_jacobian import SharedJacobian, is_worth_sharing
+from torchpp._problems.general.splitting import STEP_SHARE
 from torchpp._problems.task import Accuracy, Candidates, Certificate, Claim, Kind, Task, Triple
 from torchpp.operators._affine import Affine, Dense
-from torchpp.operators._base import AffineForm, affine_form
+from torchpp.operators._base import AffineForm, affine_form, is_monotone_by_construction
+from torchpp.operators._fixed_weights import FixedWeights
 from torchpp.operators._jacobians import random_signs
 from torchpp.operators._tape import CallCounter, Tape
 from torchpp.sets._base import ConvexSet, ProximalTerm, Reduction
-from torchpp.sets._box import Box, NonNegative
 from torchpp.sets._checks import check_output
 from torchpp.sets._multipliers import has_rows, multipliers_at
 
@@ -42,16 +44,38 @@ class InclusionTask(Task):
     def operator(self, z: Tensor) -> Tensor:
         if self.F is None:
             return torch.zeros_like(z)
+        if not torch.is_grad_enabled() and self._affine is not None:
+            return self._by_affine_form(z)
+        point = self.unflatten(z)
+        if self._is_ours:
+            force = self._weights.call(self.F, point)
+        if not self._is_ours or (force.shape, force.dtype) != (point.shape, point.dtype):
+            # F gets a copy, since a module may work in place.
+            force = check_output(self._weights.call(self.F, point.clone()), point, "The operator F")
+        return self._counted(z, force.reshape(z.shape))
+
+    def _by_affine_form(self, z: Tensor) -> Tensor:
+        assert self._affine is not None
+        return self._counted(z, self._affine.offset.addmm(z, self._affine.matrix.T))
+
+    def _counted(self, z: Tensor, force: Tensor) -> Tensor:
         self.calls.count += 1
-        if not torch.is_grad_enabled() and (form := self._affine) is not None:
-            force = form.offset.addmm(z, form.matrix.T)
-            self.calls.recent.append((z.detach(), force))
-            return force
-        # F gets a copy, since a module may work in place.
-        point = self.unflatten(z).clone()
-        force = check_output(self.F(point), point, "The operator F").reshape(z.shape)
-        self.calls.recent.append((z.detach(), force.detach()))
+        if not self._is_ours:
+            self.calls.recent.append((z.detach(), force.detach()))
         return force
+
+    @cached_property
+    def _weights(self) -> FixedWeights:
+        return FixedWeights()
+
+    @cached_property
+    def _is_ours(self) -> bool:
+        """Whether all that is claimed of F holds by construction, so that its calls need no watching."""
+        return self.declared_modulus is None and is_monotone_by_construction(self.F)
+
+    def tape(self, y: Tensor) -> Tape:
+        """For products with F's Jacobian at y. It need not reach F's parameters."""
+        return Tape(self.operator if self._affine is None else self._by_affine_form, y, self.calls)
 
     @cached_property
     def _affine(self) -> AffineForm | None:
@@ -65,6 +89,11 @@ class InclusionTask(Task):
                 form.matrix.detach(), form.offset.detach().expand_as(points).reshape(self.anchor.shape)
             )
 
+    def exact_slope(self) -> Tensor | None:
+        """F's typical slope, if its matrix is at hand."""
+        shared = None if self._affine is None else self._shared_jacobian
+        return None if shared is None else shared.slope
+
     def shared_jacobian(self) -> SharedJacobian | None:
         """F's Jacobian, if it seems to be the same for all elements and at all points."""
         return self._shared_jacobian
@@ -75,7 +104,7 @@ class InclusionTask(Task):
             known = None if (own := self.own_modulus()) is None else own[:1]
             shared: SharedJacobian | None = SharedJacobian(self._affine.matrix, exact=True, modulus=known)
         elif self.F is not None and is_worth_sharing(self.anchor):
-            shared = SharedJacobian.measured(Tape(self.operator, self._scattered(), self.calls))
+            shared = SharedJacobian.measured(self.tape(self._scattered()))
         else:
             return None
         return shared if shared is not None and 0 < shared.slope < torch.inf else None
@@ -92,32 +121,20 @@ class InclusionTask(Task):
         return self.confine(self.B, near.addcmul(shares, largest(near.abs()).clamp(min=1)))
 
     @cached_property
-    def _bounds(self) -> tuple[Tensor, Tensor | None] | None:
-        """Those of a box, on the flat batch. The upper one is None if it is infinite."""
-        if not isinstance(self.B, Box) or type(self.B) not in (Box, NonNegative):
-            return None
-        points = self.unflatten(self.anchor)
-        lower, upper = (
-            bound.detach() if bound.ndim < 2 else bound.detach().expand_as(points).reshape(self.anchor.shape)
-            for bound in self.B._bounds(points)
-        )
-        return lower, None if not upper.is_meta and upper.isposinf().all() else upper
+    def _bounds(self) -> FlatBounds | None:
+        return FlatBounds.of(self.B, self.unflatten(self.anchor))
 
     def inside_bounds(self, z: Tensor) -> Tensor | None:
         """1 for a coordinate that is strictly within its bounds, and else 0. None unless B is a box."""
         if self.B is None:
             return torch.ones_like(z)
-        if self.inset or self._bounds is None:
-            return None
-        lower, upper = self._bounds
-        return (z - lower if upper is None else (z - lower).minimum(upper - z)).sign_().clamp_(min=0)
+        return None if self.inset or self._bounds is None else self._bounds.inside(z)
+
+    def is_orthant(self) -> bool:
+        return not self.inset and self._bounds is not None and self._bounds.interval == (0, torch.inf)
 
     def _clamped(self, z: Tensor) -> Tensor | None:
-        """A box's own projection is many times slower, for the sake of its derivative."""
-        if torch.is_grad_enabled() or self.inset or z.dtype != self.anchor.dtype or self._bounds is None:
-            return None
-        lower, upper = self._bounds
-        return z.maximum(lower) if upper is None else z.maximum(lower).minimum(upper)
+        return None if self.inset or self._bounds is None else self._bounds.clamped(z)
 
     def resolvent(self, z: Tensor, step: Tensor) -> Tensor:
         if self.B is None:
@@ -185,6 +202,15 @@ class InclusionTask(Task):
         """At these elements' latest points the linearised problem has been seen to have one solution."""
         vars(self)["_regular"] = elements | vars(self).get("_regular", False)
 
+    def note_conditioned(self, tape: Tape, shared: SharedJacobian | None) -> None:
+        """Every element's linearised problem is well conditioned at the point of F's `tape`."""
+        vars(self)["_conditioned"] = tape, shared
+
+    def conditioned_at(self, y: Tensor) -> tuple[Tape, SharedJacobian | None] | None:
+        """What was noted, if that was at y."""
+        noted: tuple[Tape, SharedJacobian | None] | None = vars(self).pop("_conditioned", None)
+        return noted if noted is not None and torch.equal(noted[0].point, y) else None
+
     def is_regular(self) -> bool:
         return "_regular" in vars(self) and bool(vars(self)["_regular"].all())
 
@@ -222,6 +248,7 @@ class InclusionTask(Task):
 
     def recall(self, estimates: list[Any]) -> None:
         self._estimates[:] = estimates[:2]
+        vars(self).pop("_short_step", None)
         self.inset.recall(estimates[2:])
 
     def remeasure(self, y: Tensor, wanted: Tensor) -> bool:
@@ -234,18 +261,30 @@ class InclusionTask(Task):
         wanted = wanted & (norm(y - current.point) > drift)
         if not wanted.any():
             return False
-        local = measure_scale(self, y.where(wanted, current.point), (1, -1))
+        local = measure_scale(self, pick(wanted, y, current.point), (1, -1))
         # The floor ends the chase of an F that fades for ever. A huge F at the anchor must not raise it.
         lowered = local.measured.clamp(torch.finfo(y.dtype).eps * first.measured.clamp(max=1), first.measured)
         size = lowered.where(first.measured > 0, local.measured).where(local.measured > 0, current.measured)
-        self._estimates[1] = choose(wanted, ScaleEstimate.of(local.point, size, local.slope), current)
+        self._estimates[1] = pick(wanted, ScaleEstimate.of(local.point, size, local.slope), current)
         return True
 
     def short_step(self) -> Tensor:
+        return self._short_step
+
+    @cached_property
+    def _short_step(self) -> Tensor:
         estimate = self._estimates[0]
         return 0.5 / estimate.slope.where(
             estimate.slope > 0, estimate.size / norm(estimate.point).clamp(min=1)
         )
+
+    def splitting_step(self) -> Tensor:
+        """The γ that the solve's cheap steps took, which also suits the linear systems at its answer."""
+        step: Tensor | None = vars(self).get("_splitting_step")
+        return 2 * STEP_SHARE * self.short_step() if step is None else step
+
+    def note_splitting_step(self, gamma: Tensor) -> None:
+        vars(self)["_splitting_step"] = gamma
 
     def claim_at(self, z: Tensor) -> Claim:
         return self._claim_after_step(z, 0.0)
@@ -259,7 +298,16 @@ class InclusionTask(Task):
         step = self.short_step()
         shifted = z - step * (self.operator(self.project_to_domain(z)) - v).nan_to_num(0.0, 0.0, 0.0)
         y = self.resolvent(shifted, step)
-        return Claim(Triple.exact(y, self.operator(y) + (shifted - y) / step), step_length=step)
+        force, normal = self.operator(y), (shifted - y) / step
+        vars(self)["_stepped"] = z, (y, force, normal)
+        return Claim(Triple.exact(y, force + normal), step_length=step)
+
+    def step_from(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The y of `claim_at`, F(y), and the element of B(y). The opening check has usually made them."""
+        if vars(self).get("_stepped", (None,))[0] is not z:
+            self.claim_at(z)
+        stepped: tuple[Tensor, Tensor, Tensor] = vars(self).pop("_stepped")[1]
+        return stepped
 
     def rounding(self, length: Tensor) -> Tensor:
         """The error in F that rounding alone can explain, at a point of this length."""

@@ -11,16 +11,17 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from torchpp._batch import largest
-from torchpp._linalg.anderson import Differences
+from torchpp._batch import largest, norm
 from torchpp._problems.general.accuracy import ALWAYS_DENSE, error_limit
-from torchpp._problems.general.splitting import Iteration, Pace, SplitPoint
+from torchpp._problems.general.linearisation import LARGE_BATCH
+from torchpp._problems.general.splitting import STEP_SHARE, Iteration, Pace, SharedInverse, SplitPoint
 from torchpp._problems.general.task import InclusionTask
 from torchpp._problems.task import Claim, Triple, default_tol
 from torchpp._status import Status
 from torchpp.methods._base import Goal, Progress
 from torchpp.methods._newton.history import AndersonHistory
 from torchpp.methods._newton.linear_model import LinearModel
+from torchpp.operators._jacobians import random_signs
 
 _LARGE_BATCH = 32
 """In a smaller batch of tiny problems, Newton's dense steps cost about as little as these."""
@@ -63,6 +64,7 @@ class FirstOrderState(NamedTuple):
     refusals: int = 0
     offered: bool = False
     """Whether the solver has seen the points that have met their goal."""
+    shortened: bool = False
 
 
 def suits(task: InclusionTask) -> bool:
@@ -71,11 +73,11 @@ def suits(task: InclusionTask) -> bool:
 
 
 def begin(task: InclusionTask, goal: Goal) -> FirstOrderState:
-    shared, gamma, weight = task.shared_jacobian(), 2 * task.short_step(), None
+    shared, weight = task.shared_jacobian(), None
+    y, force, normal = task.step_from(task.anchor if task.start is None else task.start)
     if shared is not None and goal.nearest and shared.modulus is None:
         shared = None
-    if shared is not None:
-        gamma = (1 / shared.slope).expand_as(gamma)
+    gamma = _typical_step(task, y, force) if shared is None else shared.gamma.expand(len(y), 1)
     if goal.nearest:
         # The cut falls short by about τ/modulus of the distance, which must be within the solver's allowance.
         eps = torch.finfo(gamma.dtype).eps
@@ -83,12 +85,8 @@ def begin(task: InclusionTask, goal: Goal) -> FirstOrderState:
         weight = (0.1 * goal.tol.clamp(100 * eps, default_tol(gamma.dtype)).sqrt() + blur) / (20 * gamma)
         if shared is not None and shared.modulus is not None:
             weight = weight * (20 * gamma * shared.modulus).clamp(max=10) / 2
-    u = task.anchor
-    if task.start is not None:
-        # A forward step finds the constraints that are active at the start.
-        force = task.operator(task.project_to_domain(task.start))
-        u = task.start - gamma * force.nan_to_num(0.0, 0.0, 0.0)
-    point = _splitting(task, gamma, weight, shared is not None).at(u)
+    force = force if weight is None else force.addcmul(weight, y - task.anchor)
+    point = SplitPoint(y.addcmul(gamma, normal), y, force, force + normal)
     residual = vector_norm(point.v, dim=-1, keepdim=True)
     running = torch.ones_like(residual, dtype=torch.bool)
     state = FirstOrderState(
@@ -109,6 +107,18 @@ def begin(task: InclusionTask, goal: Goal) -> FirstOrderState:
     return _aimed(task, state)
 
 
+def _typical_step(task: InclusionTask, y: Tensor, force: Tensor) -> Tensor:
+    """From F's slope in a random direction. The task's is along F, which favours the few steepest ones.
+
+    The acceleration copes with those, if the step is no more than twice as long as they allow.
+    """
+    move = random_signs(y, 2) * (0.1 * norm(y).clamp(min=1) / y.shape[-1] ** 0.5)
+    other = task.confine(task.B, y + move)
+    shortest = 2 * STEP_SHARE * task.short_step()
+    typical = STEP_SHARE * norm(other - y) / norm(task.operator(other) - force)
+    return typical.fmax(shortest).minimum(2 * shortest)
+
+
 def _splitting(task: InclusionTask, gamma: Tensor, weight: Tensor | None, shared: bool) -> Iteration:
     def pulled(y: Tensor) -> Tensor:
         assert weight is not None
@@ -120,12 +130,15 @@ def _splitting(task: InclusionTask, gamma: Tensor, weight: Tensor | None, shared
     jacobian = task.shared_jacobian() if shared else None
     if jacobian is None:
         return splitting
-    return splitting._replace(inverse=jacobian.inverse.T, reflection=jacobian.reflection.T)
+    reflect = torch.abs if task.is_orthant() else lambda u: u.lerp(splitting.resolvent(u), 2)
+    return splitting._replace(shared=SharedInverse(jacobian.inverse.T, jacobian.reflection.T, reflect))
 
 
 def _excess(task: InclusionTask, state: FirstOrderState) -> Tensor:
     """Zero for an element that has ended."""
-    goal, (_, y, _, v), slope = state.goal, state.point, 1 / state.gamma
+    goal, (_, y, _, v), slope = state.goal, state.point, STEP_SHARE / state.gamma
+    if state.shortened:
+        slope = slope / 3
     residual, reach = vector_norm(v, dim=-1, keepdim=True), vector_norm(y, dim=-1, keepdim=True)
     rounding = 4 * torch.finfo(y.dtype).eps * slope * reach
     if state.anchor_weight is not None:
@@ -135,10 +148,11 @@ def _excess(task: InclusionTask, state: FirstOrderState) -> Tensor:
         near = (near / 3 if y.dtype == torch.float64 else near).maximum(
             (rounding / state.anchor_weight).minimum(0.01 * reach.clamp(min=1))
         )
-        if state.shared and y.dtype != torch.float64:
-            # A definite Jacobian leaves no such set, so only the direction of the cut matters.
-            near = near.maximum(0.015 * distance)
-        excess = residual / (state.anchor_weight * near.minimum(0.02 * distance))
+        # A definite Jacobian leaves no such set, so only the direction of the cut matters.
+        definite = state.shared and y.dtype != torch.float64
+        excess = residual / (
+            state.anchor_weight * (0.03 * distance if definite else near.minimum(0.02 * distance))
+        )
     elif goal.atol is not None:
         excess = residual / goal.atol
     else:
@@ -187,17 +201,29 @@ def plan(task: InclusionTask, state: FirstOrderState) -> FirstOrderState | None:
             return None
         state = _aimed(task, state._replace(refusals=state.refusals + 1))
     if state.standing == Standing.TOO_SLOW:
-        return None
+        if state.shared or state.shortened or state.point.u.numel() < LARGE_BATCH:
+            return None
+        state = _with_shorter_steps(task, state)
+    task.note_splitting_step(state.gamma)
+    if state.shared and state.anchor_weight is not None:
+        # The inverse leaves τ out, so each step has a slightly different fixed point.
+        state.history.interrupt(keep=True)
     splitting = _splitting(task, state.gamma, None, state.shared)
-    if state.history.differences is None and splitting.needs_history(state.pace):
-        state.history.differences = splitting.history(state.point.u)
     return state._replace(rounds=state.pace.rounds(splitting.round_length))
+
+
+def _with_shorter_steps(task: InclusionTask, state: FirstOrderState) -> FirstOrderState:
+    """Newton's steps are so dear on a large batch that steps which may be unstable get a second try."""
+    (_, y, force, v), gamma = state.point, state.gamma.where(state.excess <= 1, state.gamma / 3)
+    state.history.interrupt(keep=False)
+    point = SplitPoint(y.addcmul(gamma, v - force), y, force, v)
+    return _aimed(task, state._replace(point=point, gamma=gamma, pace=Pace(0.0), shortened=True))
 
 
 def step(task: InclusionTask, state: FirstOrderState) -> FirstOrderState:
     splitting = _splitting(task, state.gamma, state.anchor_weight, state.shared)
     moving = (state.excess > 1).to(state.gamma.dtype)
-    differences: Differences | None = state.history.differences
+    differences = state.history.differences or splitting.history(state.point.u)
     point, state.history.differences = splitting.advance(state.point, state.rounds, differences, moving)
     iterations = state.rounds * splitting.round_length
     state = state._replace(point=point, previous=state.point.y, unassessed=iterations)

@@ -10,7 +10,7 @@ from torchpp.methods._base import Remembering
 class AndersonHistory(Remembering):
     def __init__(self) -> None:
         self.differences: Differences | None = None
-        """None while the steps need no acceleration."""
+        """None before the first step, and after an interruption that keeps nothing."""
 
     def interrupt(self, *, keep: bool) -> None:
         self.differences = self.differences.interrupted() if keep and self.differences else None
