@@ -24,8 +24,8 @@ def uniform(*shape: int, seed: int = 0) -> torch.Tensor:
     return torch.empty(shape, dtype=torch.float64).uniform_(-1, 1, generator=generator)
 
 
-def large_game(device: str, seed: int = 0) -> Call:
-    return partial(solve, MatrixGame(uniform(1000, 1000, seed=seed).to(device)))
+def large_game(device: str) -> Call:
+    return partial(solve, MatrixGame(uniform(1000, 1000).to(device)))
 
 
 def small_games(device: str) -> Call:
@@ -37,10 +37,13 @@ def primal_dual(device: str, steps: int) -> Call:
     return partial(solve, game, method=methods.PrimalDual(), max_steps=steps)
 
 
-def tseng(device: str, steps: int) -> Call:
+def rotation(device: str) -> Inclusion:
     matrix = uniform(50, 50).to(device)
-    problem = Inclusion(Affine(matrix - matrix.T, uniform(50, seed=1).to(device)), Box(-1.0, 1.0))
-    return partial(solve, problem, method=methods.Tseng(), max_steps=steps)
+    return Inclusion(Affine(matrix - matrix.T, uniform(50, seed=1).to(device)), Box(-1.0, 1.0))
+
+
+def tseng(device: str, steps: int) -> Call:
+    return partial(solve, rotation(device), method=methods.Tseng(), max_steps=steps)
 
 
 def count_steps(prepare: Callable[[str, int], Call], steps: tuple[int, int] = STEPS) -> Counts:

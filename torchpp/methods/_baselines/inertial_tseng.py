@@ -6,11 +6,11 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchpp._batch import choose
-from torchpp._problems.task import Claim, Task
+from torchpp._problems.task import Claim, Task, Triple
 from torchpp.methods._base import Goal, Method, Progress, refuse_nearest
 from torchpp.methods._paper.outer import Trial
 from torchpp.methods._paper.short_steps import StepSize, check_step_settings, task_for_constant
-from torchpp.methods._paper.tseng import tseng_triple
+from torchpp.methods._paper.tseng import tseng_trial
 from torchpp.methods._settings import Schedule, freeze_numbers, value_at
 
 
@@ -54,12 +54,12 @@ class InertialTseng(Method[InertialState]):
     def _step(self, task: Task, state: InertialState) -> InertialState:
         x, step = state.x, state.step_size.step
         w = x + value_at(self.alpha, state.k, "alpha", below=1) * (x - state.previous)
-        triple, force = tseng_triple(task, w, step)
+        y, v, force = tseng_trial(task, w, step)
         trial, step_size = state.step_size.test(
-            triple, w, force, self.sigma, given=self.lipschitz is not None
+            Triple.exact(y, v), w, force, self.sigma, given=self.lipschitz is not None
         )
         # w − λv is y − λ(F(y) − F(w)).
-        following = choose(trial.accepted, w - step * triple.v, x)
+        following = choose(trial.accepted, w - step * v, x)
         return InertialState(
             state.k + 1, following, choose(trial.accepted, x, state.previous), trial, step_size
         )

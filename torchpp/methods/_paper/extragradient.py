@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchpp._batch import choose, dot
+from torchpp._batch import dot
 from torchpp._problems.task import Kind, Task, Triple
 from torchpp.methods._base import Goal
 from torchpp.methods._paper.short_steps import ShortSteps
-from torchpp.methods._paper.tseng import tseng_triple
+from torchpp.methods._paper.tseng import tseng_trial
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,9 +27,8 @@ class Extragradient(ShortSteps):
             raise ValueError("Extragradient needs B to be a set or None. For a proximal term use Tseng.")
         return super()._prepare(task, goal)
 
-    def _triple(self, task: Task, centre: Tensor, step: Tensor) -> tuple[Triple, Tensor]:
-        tseng, force = tseng_triple(task, centre, step)
-        y = tseng.y
+    def _triple(self, task: Task, centre: Tensor, step: Tensor, last: Triple) -> tuple[Triple, Tensor]:
+        y, v, force = tseng_trial(task, centre, step)
         shifted = centre - step * force
         corrected = task.resolvent(shifted, step)
         q = (shifted - corrected) / step
@@ -38,4 +37,6 @@ class Extragradient(ShortSteps):
         # Tseng's triple for the same y, which needs no ε, makes the cut.
         rounding = 4 * torch.finfo(y.dtype).eps * (dot(q, q) * dot(y, y)).sqrt()
         cancelled = 100 * step * rounding > dot(y - centre, y - centre)
-        return choose(cancelled, tseng, Triple(y, force + q, epsilon.where(epsilon > rounding, 0.0))), force
+        return Triple(
+            y, v.where(cancelled, force + q), epsilon.where(~cancelled & (epsilon > rounding), 0.0)
+        ), force

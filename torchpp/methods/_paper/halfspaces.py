@@ -37,14 +37,17 @@ def project_anchor(
     across.addcmul_(_inner(across, back).div_(back_squared), back, value=-1)
     across_squared = _inner(across, across)
 
-    to_corner, to_h = depth / across_squared, depth / normal_squared
+    to_corner = depth / across_squared
     only_h = to_corner * slope > 1
-    parallel = across_squared <= (16 * limits.eps) ** 2 * normal_squared
-    no_corner = only_h | parallel | (to_h * depth <= rounding**2 * x_squared)
-    weight = to_h.addcdiv(along * only_h, normal_squared).where(no_corner, to_corner)
-    point = anchor.where(only_h, x).addcmul_(weight, normal.where(no_corner, across), value=-1)
+    # From x₀ where only H binds, and else from x.
+    to_h = depth.addcmul(along, only_h) / normal_squared
+    # This is large where the sine of the angle is below 16 roundings, or x is within rounding of H.
+    doubt = ((16 * limits.eps) ** 2 * to_corner).addcdiv_(x_squared, depth, value=rounding**2)
+    at_corner = (to_h > doubt).masked_fill_(only_h, False)
+    weight = to_corner.where(at_corner, to_h)
+    point = anchor.where(only_h, x).addcmul_(weight, across.where(at_corner, normal), value=-1)
     return Projection(
-        point, lambda: (weight, (1 - weight * slope).masked_fill_(no_corner, 1).masked_fill_(only_h, 0))
+        point, lambda: (weight, (1 - weight * slope).where(at_corner, 1.0).masked_fill_(only_h, 0))
     )
 
 

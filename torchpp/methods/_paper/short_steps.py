@@ -71,7 +71,8 @@ class StepSize(NamedTuple):
         ratio = (error / allowed).nan_to_num_(aim / _CUT_IF_NOT_FINITE, aim / _CUT_IF_NOT_FINITE)
         accepted, finite = ratio <= sigma, error < torch.inf
         ratio = ratio.where(accepted, ratio.clamp(min=aim / _CUT)).clamp_(aim / _GROWTH, aim / _DEEPEST_CUT)
-        following = (aim * step).div_(ratio).clamp_(self.longest * limits.eps**3, self.longest)
+        shortest = self.longest * limits.eps**3
+        following = shortest.addcdiv_(step, ratio, value=aim).minimum(self.longest)
         too_long = self.too_long
         if given:
             # Near the origin F can carry more rounding than is allowed, which is no fault of the constant.
@@ -107,8 +108,8 @@ class ShortSteps(Outer[StepSize]):
         freeze_numbers(self, "sigma", "lipschitz")
 
     @abstractmethod
-    def _triple(self, task: Task, centre: Tensor, step: Tensor) -> tuple[Triple, Tensor]:
-        """The trial's triple, and F(y)."""
+    def _triple(self, task: Task, centre: Tensor, step: Tensor, last: Triple) -> tuple[Triple, Tensor]:
+        """The trial's triple, and F(y). `last` is that of the trial before."""
 
     def _prepare(self, task: Task, goal: Goal) -> Task:
         return task_for_constant(task, self.lipschitz)
@@ -117,7 +118,7 @@ class ShortSteps(Outer[StepSize]):
         return StepSize.begin(task, self.sigma, self.lipschitz)
 
     def _try(self, task: Task, centre: Tensor, state: OuterState[StepSize]) -> tuple[Trial, StepSize]:
-        triple, force = self._triple(task, centre, state.inner.step)
+        triple, force = self._triple(task, centre, state.inner.step, state.trial.triple)
         return state.inner.test(
             triple, centre, force, self.sigma, exact=self._exact_triples, given=self.lipschitz is not None
         )

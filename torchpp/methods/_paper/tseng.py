@@ -8,13 +8,13 @@ from torchpp._problems.task import Task, Triple
 from torchpp.methods._paper.short_steps import ShortSteps
 
 
-def tseng_triple(task: Task, centre: Tensor, step: Tensor) -> tuple[Triple, Tensor]:
-    """One forward-backward-forward trial from `centre`, and F(y)."""
+def tseng_trial(task: Task, centre: Tensor, step: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """One forward-backward-forward trial from `centre`: y, a v in (F + B)(y), and F(y)."""
     shifted = centre.addcmul(step, task.operator(task.project_to_domain(centre)), value=-1)
     y = task.resolvent(shifted, step)
     force = task.operator(y)
     # The paper's F(y) − F(w') + (w̃ − y)/λ, arranged so that a step lost to rounding cannot make v zero.
-    return Triple.exact(y, force.addcdiv(shifted - y, step)), force
+    return y, force.addcdiv(shifted - y, step), force
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,5 +32,6 @@ class Tseng(ShortSteps):
 
     _exact_triples = True
 
-    def _triple(self, task: Task, centre: Tensor, step: Tensor) -> tuple[Triple, Tensor]:
-        return tseng_triple(task, centre, step)
+    def _triple(self, task: Task, centre: Tensor, step: Tensor, last: Triple) -> tuple[Triple, Tensor]:
+        y, v, force = tseng_trial(task, centre, step)
+        return last._replace(y=y, v=v), force
