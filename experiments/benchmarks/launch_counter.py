@@ -70,8 +70,9 @@ class _Calls(TorchDispatchMode):
         )
         if name in SYNCS or masks:
             self.counts.syncs_at[_place()] += 1
-        if name in LOOPS and max(args[0].shape[-2:]) > LOOPS[name] and args[0].shape[:-2].numel() > 1:
-            self.counts.loops_at[_place()] += args[0].shape[:-2].numel()
+        if name in LOOPS and is_marked(matrix := args[0]) and max(matrix.shape[-2:]) > LOOPS[name]:
+            batch = matrix.shape[:-2].numel()
+            self.counts.loops_at += Counter({_place(): batch if batch > 1 else 0})
         return func(*args, **kwargs)
 
 

@@ -6,6 +6,7 @@ import warnings
 
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.checkpoints.cases import assert_same, payoffs, save_at_every_check
 from tests.checkpoints.processes import CONTEXT, wait_until
@@ -14,6 +15,7 @@ from tests.distributed.test_splits import regression
 from tests.monitors.events import read_run
 from torchpp import ConvergenceWarning, Inclusion, MatrixGame, Status, methods, sets, solve
 from torchpp.distributed import solve_batch, split_rows, split_sum
+from torchpp.terms import GroupNorm
 
 A = payoffs(5, 4, seed=6)
 
@@ -163,3 +165,33 @@ def test_an_error_in_one_ranks_operator_ends_both(tmp_path):
         ConnectionError,
         FloatingPointError,
     ]
+
+
+class AtomicAdds(TorchDispatchMode):
+    """As on a GPU, `index_add` takes its terms in any order, unless it is told to be deterministic."""
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        if func is torch.ops.aten.index_add.default and not torch.are_deterministic_algorithms_enabled():
+            into, dim, index, terms = args
+            order = torch.randperm(len(index))
+            args = into, dim, index[order], terms.index_select(dim, order)
+        return func(*args, **(kwargs or {}))
+
+
+def group_lasso(rank):
+    torch.use_deterministic_algorithms(False)
+    torch.manual_seed(rank)
+    target, penalty = payoffs(1, 40, seed=rank)[0], GroupNorm(torch.arange(40) % 2)
+    with AtomicAdds():
+        problem = split_sum(Inclusion(lambda z: z - target, penalty))
+        solution = solve(problem, torch.ones_like(target))
+        unordered = [penalty.resolvent(target, 0.5) for _ in range(20)]
+    assert not all(torch.equal(unordered[0], each) for each in unordered)
+    return solution
+
+
+def test_ranks_stay_together_where_index_add_has_no_order(tmp_path):
+    first, second = results(tmp_path, group_lasso)
+    assert_same(first, second)
+    mean = (payoffs(1, 40, seed=0) + payoffs(1, 40, seed=1)).view(20, 2) / 2
+    torch.testing.assert_close(first.point, (mean * (1 - 0.5 / mean.norm(dim=0))).flatten())
