@@ -7,6 +7,7 @@ from torchpp.methods._baselines.golden_ratio import GoldenRatio
 from torchpp.methods._baselines.inertial_tseng import InertialTseng
 from torchpp.methods._baselines.optimistic import Optimistic
 from torchpp.methods._interior.method import InteriorPoint
+from torchpp.methods._lagrangian.method import AugmentedLagrangian
 from torchpp.methods._newton import Newton
 from torchpp.methods._paper.extragradient import Extragradient
 from torchpp.methods._paper.forward_backward import ForwardBackward
@@ -18,6 +19,7 @@ from torchpp.methods._working_set import WorkingSet
 
 __all__ = [
     "AnchoredExtragradient",
+    "AugmentedLagrangian",
     "Extragradient",
     "ForwardBackward",
     "GoldenRatio",

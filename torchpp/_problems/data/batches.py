@@ -16,18 +16,20 @@ _STRIP = 2**16
 """The entries that are hashed at once."""
 
 
-def map_batch(function: Callable[[Tensor], Any], batch: Batch) -> Batch:
-    """The same nest, with `function` of each tensor. An array of numbers counts as a tensor."""
+def map_batch(
+    function: Callable[[Tensor], Any], batch: Batch, other: Callable[[Any], Any] = lambda value: value
+) -> Batch:
+    """The same nest, with `function` of each tensor or array of numbers, and `other` of the rest."""
     if isinstance(batch, Tensor):
         return function(batch)
     if isinstance(batch, np.ndarray) and batch.dtype.kind in "biuf":
         # Torch takes no read-only array, such as a slice of a memory-mapped file.
         return function(torch.from_numpy(np.require(batch, batch.dtype.newbyteorder("="), ["C", "W", "E"])))
     if isinstance(batch, tuple | list):
-        parts = [map_batch(function, part) for part in batch]
+        parts = [map_batch(function, part, other) for part in batch]
         return type(batch)(*parts) if hasattr(batch, "_fields") else type(batch)(parts)
     if isinstance(batch, Mapping):
-        entries = {key: map_batch(function, part) for key, part in batch.items()}
+        entries = {key: map_batch(function, part, other) for key, part in batch.items()}
         if not hasattr(batch, "update"):
             return entries
         twin: Any = copy.copy(batch)
@@ -36,9 +38,9 @@ def map_batch(function: Callable[[Tensor], Any], batch: Batch) -> Batch:
     if is_dataclass(batch) and not isinstance(batch, type):
         twin = copy.copy(batch)
         for field in fields(batch):
-            object.__setattr__(twin, field.name, map_batch(function, getattr(batch, field.name)))
+            object.__setattr__(twin, field.name, map_batch(function, getattr(batch, field.name), other))
         return twin
-    return batch
+    return other(batch)
 
 
 def tensors_of(batch: Batch) -> list[Tensor]:

@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import cast
 
 import torch
@@ -14,6 +15,7 @@ from torchpp._problems.data.captured import StandIns
 from torchpp._problems.data.derivatives import POINT, Summand, with_graph
 from torchpp._problems.data.loaders import FOR_STREAMS
 from torchpp._problems.data.passes import Means, Passes
+from torchpp._problems.data.sample import draw_sample
 from torchpp.operators._base import Operator
 from torchpp.operators._tape import CallCounter
 from torchpp.sets._checks import check_output
@@ -50,6 +52,7 @@ class DataMean(Operator):
         self._known: deque[tuple[Tensor, Tensor]] = deque(maxlen=3)
         """The last pairs (z, F(z)). Methods and tests often ask for one again."""
         self._fingerprint: int | None = None
+        self._samples: list[Passes | None] = []
 
     def forward(self, z: Tensor) -> Tensor:
         point = z.detach().clone()
@@ -75,9 +78,18 @@ class DataMean(Operator):
         if self._fingerprint is None:
             value, _, self._fingerprint = self._survey(z)
         else:
-            value = cast(Tensor, self.passes.mean(lambda batch, _: [self.force(z, batch)], [z])[0])
+            value = self._mean(self.passes, z)
         self._known.append((z, value))
         return value
+
+    def sample(self, like: Tensor) -> Callable[[Tensor], Tensor] | None:
+        """F on a sample in memory, if the data is large enough to gain by one. The first call draws it."""
+        if not self._samples:
+            self._samples.append(draw_sample(self.passes, like))
+        return None if self._samples[0] is None else partial(self._mean, self._samples[0])
+
+    def _mean(self, passes: Passes, z: Tensor) -> Tensor:
+        return cast(Tensor, passes.mean(lambda batch, _: [self.force(z, batch)], [z])[0])
 
     @torch.no_grad()
     def _find_captured(self, z: Tensor) -> Tensor:

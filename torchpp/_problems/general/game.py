@@ -148,9 +148,10 @@ class Game(Problem):
     def _mean(self, F: "_Gradients") -> DataMean | None:
         if self.data is None:
             return None
-        goals = cast(Sequence[_Goal], self.losses)
-        of_one_function = len(goals) == 1 and len(goals[0].signs) == len(F.shapes)
-        return DataMean(F, Passes(self.data), F.signs if of_one_function else None)
+        return DataMean(F, Passes(self.data), F.signs if self._has_one_function() else None)
+
+    def _has_one_function(self) -> bool:
+        return len(cast(_Goal, self.losses[0]).signs) == len(self.players.each)
 
     def load_strategies(self, strategies: Sequence[Tensor]) -> None:
         """Copy `solution.strategies` into the parameters of the players that are modules."""
@@ -221,7 +222,9 @@ class Game(Problem):
         F = self._operator(shapes)
         anchor, start = self._anchor(anchor, F), self._fill_in(start, F)
         problem = Inclusion(F, self._constraints(shapes))
-        return problem._bind(anchor, start, shapes, partial(GameTask, shapes=shapes), request, self._mean(F))
+        is_free = self._has_one_function() and self.shared is None and self.players.each[0].term is None
+        make_task = partial(GameTask, shapes=shapes, free=math.prod(shapes[0]) if is_free else None)
+        return problem._bind(anchor, start, shapes, make_task, request, self._mean(F))
 
     def _pullback(self, task: Any, answer: Solved, anchor: object) -> Pullback | None:
         F = cast(_Gradients, getattr(task, "plain", task).F if task.data is None else task.data.on_batch)

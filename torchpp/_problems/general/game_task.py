@@ -18,6 +18,8 @@ def split_strategies(point: Tensor, shapes: Sequence[tuple[int, ...]]) -> tuple[
 @dataclass(frozen=True)
 class GameTask(InclusionTask):
     shapes: Sequence[tuple[int, ...]] = field(kw_only=True)
+    free: int | None = field(default=None, kw_only=True)
+    """The first player's length, if it has no constraint and minimises what any other maximises."""
 
     def strategies(self, point: Tensor) -> tuple[Tensor, ...]:
         return slices(point, self.shapes)

@@ -35,7 +35,8 @@ from torchpp._problems.inputs import (
 )
 from torchpp._problems.task import Certificate, Problem, Request, Task
 from torchpp._problems.variables import Shapes, Variables
-from torchpp.operators._base import Operator, as_operator
+from torchpp.operators._base import Operator, as_operator, is_built_in
+from torchpp.operators._gradient import Gradient
 from torchpp.sets._base import ConvexSet, ProximalTerm
 from torchpp.sets._product import Blocks
 
@@ -153,7 +154,8 @@ class Inclusion(Problem):
         make_task = partial(InclusionTask, declared_modulus=self.modulus)
         mean = None
         if self.data is not None and self.F is not None:
-            mean = DataMean(BatchReader(self.F, self._flattened), Passes(self.data))
+            signs = torch.ones_like if type(self.F) is Gradient and is_built_in(self.F) else None
+            mean = DataMean(BatchReader(self.F, self._flattened), Passes(self.data), signs)
         return self._bind(anchor, start, self._parts(), make_task, request, mean)
 
     def _modulus_holder(self, task: Task) -> Task:

@@ -1,0 +1,1 @@
+"""`AugmentedLagrangian`, for a free player against one who can answer in closed form."""
