@@ -10,7 +10,14 @@ from torch import Tensor, nn
 from torchpp._copies import altered
 from torchpp._problems.inputs import joined
 from torchpp._problems.variables import Variables
-from torchpp.operators._base import Operator, _Scaled, _Sum, is_built_in, modulus_of
+from torchpp.operators._base import (
+    Operator,
+    _Scaled,
+    _Sum,
+    is_built_in,
+    is_monotone_by_construction,
+    modulus_of,
+)
 from torchpp.operators._gradient import Gradient
 from torchpp.sets._base import ConvexSet, ProximalTerm
 from torchpp.sets._box import Box
@@ -69,6 +76,9 @@ class _Flattened(Operator):
             if not isinstance(force, Tensor):
                 raise TypeError(f"{label} must be a tensor, not {type(force).__name__}.")
         return joined(forces, variables.labels("F(z)"), variables.shapes)
+
+    def _is_monotone_by_construction(self, rank: int) -> bool:
+        return self.variables.keys is None and is_monotone_by_construction(self.function, self._inner + 1)
 
     def _modulus(self) -> float | Tensor:
         modulus = modulus_of(self.function)
