@@ -19,6 +19,7 @@ from torchpp._problems.general import game, inclusion
 from torchpp._problems.matrix import game as matrix_game
 
 RANDOM = {torch.rand, torch.randn, torch.randint, torch.randperm}
+PLACED = {Tensor.numpy, Tensor.__array__, *_device_constructors()}
 CHOOSERS = [(inclusion, "solving_model"), (game, "solving_model"), (matrix_game.MatrixFreeGame, "_model")]
 
 
@@ -42,7 +43,7 @@ class Placement(TorchFunctionMode):
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
         kwargs = kwargs or {}
-        if torch.compiler.is_compiling():
+        if func not in PLACED or torch.compiler.is_compiling():
             return func(*args, **kwargs)
         if func in (Tensor.numpy, Tensor.__array__) and not called_by_torchpp():
             return func(args[0].cpu(), *args[1:], **kwargs)

@@ -9,7 +9,7 @@ It can stand in for MPS too, with no float64 and some kernels missing.
 
 import re
 from contextlib import contextmanager, nullcontext
-from functools import partial
+from functools import cache, partial
 from unittest.mock import patch
 
 import torch
@@ -19,8 +19,8 @@ from torch.autograd.function import BackwardCFunction
 from torch.overrides import TorchFunctionMode
 from torch.utils import _device
 
-from tests.simulated_limits import refuse_on_cuda, refuse_on_mps
-from tests.simulated_tf32 import TensorFloat32, may_round
+from tests.simulated_limits import LIMITED, refuse_on_cuda, refuse_on_mps
+from tests.simulated_tf32 import TensorFloat32, may_multiply, may_round
 
 CPU = torch.device("cpu")
 # These take tensors from both devices, and answer on that of the first.
@@ -89,9 +89,39 @@ MOVES = {
 }
 
 
+@cache
+def is_ordinary(func):
+    """Whether all that there is to simulate is that marked operands give a marked result."""
+    name = func.__name__
+    special = func in MOVES or func in _device._device_constructors() or name in LIMITED or may_multiply(name)
+    return not (special or name in ("numpy", "__array__", "__array_wrap__"))
+
+
+def all_marked(values):
+    """False if in doubt. Most calls pass this, so it is written for speed."""
+    try:
+        for value in values:
+            if isinstance(value, Tensor):
+                value.untyped_storage().simulated  # noqa: B018
+            elif isinstance(value, tuple | list) and not all_marked(value):
+                return False
+    except (AttributeError, NotImplementedError, RuntimeError):
+        return False
+    return True
+
+
+def is_plain(args, kwargs):
+    if not (args and isinstance(args[0], Tensor) and all_marked(args)):
+        return False
+    return not kwargs or (
+        "device" not in kwargs and "generator" not in kwargs and all_marked(kwargs.values())
+    )
+
+
 class Simulation(TorchFunctionMode):
     def __init__(self, kind):
         super().__init__()
+        self.kind = kind
         self.refuse = refuse_on_mps if kind == "mps" else refuse_on_cuda
         self.attributes = {
             Tensor.device: torch.device(kind, 0),
@@ -100,9 +130,19 @@ class Simulation(TorchFunctionMode):
         }
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
-        kwargs, name = dict(kwargs or {}), func.__name__
+        kwargs, name = kwargs or {}, func.__name__
         if name == "__get__" and func.__self__ in self.attributes and is_marked(args[0]):
             return self.attributes[func.__self__]
+        if self.kind == "cuda" and is_ordinary(func) and is_plain(args, kwargs):
+            result = func(*args, **kwargs)
+            if (
+                type(result) is Tensor
+                and result.layout is torch.strided
+                and not _functorch.is_functorch_wrapped_tensor(result)
+            ):
+                result.untyped_storage().simulated = True
+                return result
+            return mark(result)
         result = MOVES[func](*args, **kwargs) if func in MOVES else self.call(func, name, args, kwargs)
         if name != "__get__" and (first := next(tensors([result]), None)) is not None and is_marked(first):
             self.refuse(name, args, kwargs, first)

@@ -5,6 +5,8 @@ Each function sees a call whose result is on the device.
 
 import torch
 
+LIMITED = {"kthvalue", "put_", "histc", "cumsum", "cumsum_", "bincount", "median", "nanmedian"}
+"""The calls that `refuse_on_cuda` has to see."""
 MISSING_ON_MPS = {
     *(
         f"linalg_{name}"

@@ -1,5 +1,7 @@
 """TF32 on a CPU: products round their float32 operands to 10 bits where CUDA's settings would allow it."""
 
+from functools import cache
+
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -23,9 +25,14 @@ def allows_tf32(operation):
     return torch.backends.cudnn.allow_tf32 if operation == "conv" else torch.backends.cuda.matmul.allow_tf32
 
 
+@cache
+def may_multiply(name):
+    return any(part in name for part in CALLERS)
+
+
 def may_round(name):
     kinds = ["conv"] if "conv" in name else ["conv", "matmul"] if name in ("grad", "backward") else ["matmul"]
-    return any(part in name for part in CALLERS) and any(map(allows_tf32, kinds))
+    return may_multiply(name) and any(map(allows_tf32, kinds))
 
 
 def rounded(tensor):

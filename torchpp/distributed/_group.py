@@ -21,10 +21,11 @@ def init_process_group(backend: str | None = None, timeout: timedelta | None = N
         options: Passed on, such as `device_id`.
     """
     patience = timeout or dist.constants.default_pg_timeout
-    shared, rank, size = next(dist.rendezvous("env://", timeout=patience))
-    store = dist.PrefixStore("torchpp", shared)
+    stores: Any = dist  # It declares no exports, and some builds have no stores.
+    shared, rank, size = next(stores.rendezvous("env://", timeout=patience))
+    store = stores.PrefixStore("torchpp", shared)
     attempt = _announce_attempt(store, size, patience) if rank == 0 else _ask_for_attempt(store, rank)
-    own = dist.PrefixStore(f"attempt {attempt}", store)
+    own = stores.PrefixStore(f"attempt {attempt}", store)
     dist.init_process_group(backend, store=own, rank=rank, world_size=size, timeout=timeout, **options)
 
 
@@ -32,7 +33,7 @@ def init_process_group(backend: str | None = None, timeout: timedelta | None = N
 # attempt, and answers each rank's latest request, which no earlier attempt can have answered.
 
 
-def _announce_attempt(store: dist.Store, size: int, patience: timedelta) -> int:
+def _announce_attempt(store: Any, size: int, patience: timedelta) -> int:
     attempt, waiting = store.add("attempts", 1), list(range(1, size))
     deadline = time.monotonic() + patience.total_seconds()
     while waiting := [rank for rank in waiting if not store.check([f"joined {rank} {attempt}"])]:
@@ -44,7 +45,7 @@ def _announce_attempt(store: dist.Store, size: int, patience: timedelta) -> int:
     return attempt
 
 
-def _ask_for_attempt(store: dist.Store, rank: int) -> int:
+def _ask_for_attempt(store: Any, rank: int) -> int:
     attempt = int(store.get(f"answer {rank} {store.add(f'requests {rank}', 1)}"))
     store.set(f"joined {rank} {attempt}", "")
     return attempt
