@@ -127,12 +127,15 @@ def compare(game: torchpp.MatrixGame, anchor: torch.Tensor | None, start: object
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--games", type=int, default=100_000, help="in all; rounded up to whole batches")
-    games = parser.parse_args().games
+    parser.add_argument("--only", default="", help="the families whose names contain this")
+    options = parser.parse_args()
     if not _kernel.enabled:
         parser.error(_kernel.describe())
     total: Counter[str] = Counter()
-    for family in FAMILIES:
-        results = [compare(*draw(family, seed)) for seed in range(-(-games // (BATCH * len(FAMILIES))))]
+    for family in (name for name in FAMILIES if options.only in name):
+        results = [
+            compare(*draw(family, seed)) for seed in range(-(-options.games // (BATCH * len(FAMILIES))))
+        ]
         counts = Counter(outcome for outcomes, _ in results for outcome in outcomes)
         total += counts
         pivots = max(pivots for _, pivots in results)

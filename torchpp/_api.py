@@ -4,7 +4,7 @@ import os
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import TYPE_CHECKING, Any, Literal, cast
+from typing import TYPE_CHECKING, Any, Literal
 
 import torch
 
@@ -78,7 +78,7 @@ def solve(
             solution = direct_solution(direct)
             if not (direct.requires_grad and torch.is_grad_enabled()):
                 return solution
-            ended = cast(Run, DirectRun(problem, anchor, start, stopping, direct))
+            ended = DirectRun(problem, anchor, start, stopping, direct)
             return attach_gradients(problem, anchor, ended, solution, None, order)
         begin = partial(Run, problem, anchor, method=method, stopping=stopping, direct=direct)
         with Ranks.same_bits(getattr(problem, "_ranks", None)):

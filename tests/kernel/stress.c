@@ -1,4 +1,5 @@
-/* Run the kernel on seeded batches, in arrays of exactly the right size. Prints the games solved and handed on. */
+/* Run the kernel on seeded batches, in arrays of exactly the right size. Prints the games solved and handed
+ * on. */
 
 #include <stdint.h>
 #include <stdio.h>
@@ -49,14 +50,16 @@ int main(int count, char **arguments) {
     long solved = 0, rounds = count > 1 ? atol(arguments[1]) : 0;
     for (long round = 0; round < rounds; round++) {
         Pool pool = {0};
-        const int most = round % 50 ? 12 : 45, n = 1 + below(most), m = 1 + below(most), single = below(3) == 0;
+        const int most = round % 50 ? 12 : 45, n = 1 + below(most), m = 1 + below(most),
+                  single = below(3) == 0;
         Batch batch = {.size = {n, m}, .single = single, .sign = below(2) ? 1 : -1, .row_stride = m};
         batch.goal = (Goal){below(4) > 0, single ? 1e-5 : 1e-8, below(8) ? 0 : pow(10, 5 - below(20))};
         batch.payoffs = draw(&pool, single, n, m, below(KINDS));
         if (below(2)) batch.anchor = draw(&pool, single, 1, n + m, below(KINDS));
         if (below(2)) {
             const bool grown = below(2);
-            for (int p = 0; p < 2; p++) batch.start_size[p] = grown ? 1 + below(batch.size[p]) : batch.size[p];
+            for (int p = 0; p < 2; p++)
+                batch.start_size[p] = grown ? 1 + below(batch.size[p]) : batch.size[p];
             batch.start = draw(&pool, single, 1, batch.start_size[0] + batch.start_size[1], below(KINDS));
             if (!grown) batch.start_anchor = draw(&pool, single, 1, n + m, below(KINDS));
             if (!grown) batch.start_witness = draw(&pool, false, 1, n + m, below(KINDS));
@@ -65,7 +68,8 @@ int main(int count, char **arguments) {
         batch.witness = pool_doubles(&pool, GAMES * (n + m));
         void **results[] = {&batch.point, &batch.v,     &batch.used_anchor,    &batch.epsilon,
                             &batch.gap,   &batch.scale, &batch.distance_bound, &batch.value};
-        for (int k = 0; k < 8; k++) *results[k] = pool_take(&pool, GAMES * (k < 3 ? n + m : 1) * width(single));
+        for (int k = 0; k < 8; k++)
+            *results[k] = pool_take(&pool, GAMES * (k < 3 ? n + m : 1) * width(single));
         Tally tally;
         if (!batch_solve(&batch, 0, GAMES, &tally) || !isfinite(tally.gap)) return 1;
         solved += tally.converged;

@@ -11,8 +11,8 @@ typedef struct {
 
 typedef enum { HANDED_ON, AT_OPENING, PIVOTED } Outcome;
 
-VECTORISED static void read_numbers(Input input, bool single, ptrdiff_t element, ptrdiff_t skipped, int count, double factor,
-                                    double *restrict to) {
+VECTORISED static void read_numbers(Input input, bool single, ptrdiff_t element, ptrdiff_t skipped, int count,
+                                    double factor, double *restrict to) {
     const ptrdiff_t first = element * input.stride + skipped;
     if (single)
         for (int k = 0; k < count; k++) to[k] = factor * ((const float *)input.data)[first + k];
@@ -31,15 +31,16 @@ static bool read_game(Workspace *w, const Batch *batch, ptrdiff_t element) {
     Game *game = &w->game;
     const int d = game->actions;
     for (int i = 0, m = game->size[1]; i < game->size[0]; i++)
-        read_numbers(batch->payoffs, batch->single, element, i * batch->row_stride, m, batch->sign, game->table[1] + i * m);
+        read_numbers(batch->payoffs, batch->single, element, i * batch->row_stride, m, batch->sign,
+                     game->table[1] + i * m);
     if (batch->anchor.data) read_numbers(batch->anchor, batch->single, element, 0, d, 1, w->anchor);
     else
         for (int a = 0; a < d; a++) w->anchor[a] = game_round(game, 1.0 / game->size[game_player(game, a)]);
     if (batch->start.data) {
         clear(w->z, d);
         for (int p = 0; p < 2; p++)
-            read_numbers(batch->start, batch->single, element, p * batch->start_size[0], batch->start_size[p], 1,
-                         w->z + game->first[p]);
+            read_numbers(batch->start, batch->single, element, p * batch->start_size[0], batch->start_size[p],
+                         1, w->z + game->first[p]);
     } else {
         copy(w->z, w->anchor, d);
     }
@@ -49,7 +50,8 @@ static bool read_game(Workspace *w, const Batch *batch, ptrdiff_t element) {
 /* As `MatrixTask.as_strategies`: a point that is right but for rounding is not projected. */
 static void make_strategies(const Game *game, double *z) {
     bool inside = z[argmin(z, game->actions)] >= 0;
-    for (int p = 0; p < 2; p++) inside &= fabs(sum(z + game->first[p], game->size[p]) - 1) <= 8 * game->epsilon;
+    for (int p = 0; p < 2; p++)
+        inside &= fabs(sum(z + game->first[p], game->size[p]) - 1) <= 8 * game->epsilon;
     if (!inside) game_project(game, z);
 }
 
@@ -95,7 +97,8 @@ static Outcome solve_game(Workspace *w, const Batch *batch, ptrdiff_t element) {
     certify_gap(&w->certificate, game, w->z, w->losses);
     certify_distance(&w->certificate, game, w->anchor, goal->nearest ? w->witness : NULL);
     if (goal->nearest && !witness_leads_back(w)) return HANDED_ON;
-    return certificate_grade(&w->certificate, game, goal, w->anchor, false) == CONVERGED ? PIVOTED : HANDED_ON;
+    return certificate_grade(&w->certificate, game, goal, w->anchor, false) == CONVERGED ? PIVOTED
+                                                                                         : HANDED_ON;
 }
 
 static void write_certificate(const Workspace *w, const Batch *batch, ptrdiff_t element) {
@@ -120,7 +123,8 @@ bool batch_solve(const Batch *batch, ptrdiff_t begin, ptrdiff_t end, Tally *tall
     vertex_allocate(&w.vertex, &pool, &w.game);
     certificate_allocate(&w.certificate, &pool, &w.game);
     double **vectors[] = {&w.anchor, &w.z, &w.losses, &w.witness};
-    for (size_t k = 0; k < sizeof vectors / sizeof *vectors; k++) *vectors[k] = pool_doubles(&pool, w.game.actions);
+    for (size_t k = 0; k < sizeof vectors / sizeof *vectors; k++)
+        *vectors[k] = pool_doubles(&pool, w.game.actions);
     *tally = (Tally){0};
     for (ptrdiff_t element = begin; element < end && !pool.failed; element++) {
         w.vertex.pivots = 0;

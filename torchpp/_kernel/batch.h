@@ -23,7 +23,7 @@ typedef struct {
     Goal goal;
     Input payoffs, anchor;
     Input start;
-    int start_size[2]; /* At most `size`: the game may have grown. */
+    int start_size[2];                 /* At most `size`: the game may have grown. */
     Input start_anchor, start_witness; /* Those of an earlier solution of a game of this size. */
     /* For the whole batch. Only `converged` is written for a game that is handed on. */
     unsigned char *converged;
@@ -38,7 +38,8 @@ typedef struct {
     double gap;   /* The largest of those that converged. */
 } Tally;
 
-/* The games from `begin` to before `end`. False if memory ran out. Calls on disjoint games may run at once. */
+/* The games from `begin` to before `end`. False if memory ran out. Calls on disjoint games may run at once.
+ */
 bool batch_solve(const Batch *batch, ptrdiff_t begin, ptrdiff_t end, Tally *tally);
 
 #endif

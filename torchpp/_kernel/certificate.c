@@ -3,8 +3,10 @@
 #include "scale.h"
 
 void certificate_allocate(Certificate *c, Pool *pool, const Game *game) {
-    double **vectors[] = {&c->point, &c->v, &c->witness, &c->minimiser, &c->losses, &c->regrets, &c->opponent};
-    for (size_t k = 0; k < sizeof vectors / sizeof *vectors; k++) *vectors[k] = pool_doubles(pool, game->actions);
+    double **vectors[] = {&c->point,  &c->v,       &c->witness, &c->minimiser,
+                          &c->losses, &c->regrets, &c->opponent};
+    for (size_t k = 0; k < sizeof vectors / sizeof *vectors; k++)
+        *vectors[k] = pool_doubles(pool, game->actions);
 }
 
 /* Turn losses into how much more each action costs than its player's best. */
@@ -44,7 +46,8 @@ static double size_of_penalty(Certificate *c, const Game *game, double t) {
     if (!(t * game->spread > 1e5)) return game->spread;
     double *sizes = c->regrets, size = 0;
     game_sizes(game, c->opponent, sizes);
-    for (int p = 0; p < 2; p++) size += sizes[game->first[p] + argmin(c->losses + game->first[p], game->size[p])];
+    for (int p = 0; p < 2; p++)
+        size += sizes[game->first[p] + argmin(c->losses + game->first[p], game->size[p])];
     size = lesser(greater(size, game->unit), game->spread);
     return t * size > 1e7 ? dot(c->minimiser, sizes, game->actions) : size;
 }
@@ -64,14 +67,18 @@ void certify_distance(Certificate *c, Game *game, const double *anchor, const do
     copy(c->minimiser, anchor, d);
     add_multiple(c->minimiser, -t, c->losses, d);
     game_project(game, c->minimiser);
-    const double penalty = t * dot(c->losses, c->minimiser, d) - t * DBL_EPSILON * size_of_penalty(c, game, t);
+    const double penalty =
+        t * dot(c->losses, c->minimiser, d) - t * DBL_EPSILON * size_of_penalty(c, game, t);
     const double length = distance(c->minimiser, anchor, d), square = length * length + 2 * penalty;
     if (square > 0 && isfinite(square)) c->distance_bound = sqrt(square);
 }
 
-static double allowed_gap(const Goal *goal, double scale) { return goal->atol > 0 ? goal->atol : goal->tol * scale; }
+static double allowed_gap(const Goal *goal, double scale) {
+    return goal->atol > 0 ? goal->atol : goal->tol * scale;
+}
 
-static bool is_near(const Certificate *c, const Game *game, const Goal *goal, const double *anchor, bool strict) {
+static bool is_near(const Certificate *c, const Game *game, const Goal *goal, const double *anchor,
+                    bool strict) {
     const double relative = goal->atol > 0 ? lesser(goal->atol / c->scale, 1) : goal->tol;
     const double away = distance(c->point, anchor, game->actions);
     double allowed = 0.1 * sqrt(greater(relative, 1e2 * game->epsilon));
@@ -80,15 +87,18 @@ static bool is_near(const Certificate *c, const Game *game, const Goal *goal, co
     return (away - c->distance_bound) / allowed <= 1;
 }
 
-Grade certificate_grade(const Certificate *c, const Game *game, const Goal *goal, const double *anchor, bool strict) {
+Grade certificate_grade(const Certificate *c, const Game *game, const Goal *goal, const double *anchor,
+                        bool strict) {
     const bool solved = c->gap <= allowed_gap(goal, c->scale);
-    if (!(solved || c->gap <= c->rounding) || (goal->nearest && !is_near(c, game, goal, anchor, strict))) return FAILS;
+    if (!(solved || c->gap <= c->rounding) || (goal->nearest && !is_near(c, game, goal, anchor, strict)))
+        return FAILS;
     return solved ? CONVERGED : AT_ROUNDING;
 }
 
 bool is_hopeless(const Game *game, const Goal *goal, const double *z, const double *losses) {
     double gap = dot(z, losses, game->actions);
-    for (int p = 0; p < 2; p++) gap -= losses[game->first[p] + argmin(losses + game->first[p], game->size[p])];
+    for (int p = 0; p < 2; p++)
+        gap -= losses[game->first[p] + argmin(losses + game->first[p], game->size[p])];
     /* No scale is above the spread. The second term is for rounding. */
     return gap > allowed_gap(goal, game->spread) + 1e2 * game->epsilon * game->spread;
 }

@@ -33,8 +33,8 @@ void certify_gap(Certificate *certificate, Game *game, const double *z, const do
 void certify_distance(Certificate *certificate, Game *game, const double *anchor, const double *witness);
 
 /* `strict` is for a point that is someone's guess. */
-Grade certificate_grade(const Certificate *certificate, const Game *game, const Goal *goal, const double *anchor,
-                        bool strict);
+Grade certificate_grade(const Certificate *certificate, const Game *game, const Goal *goal,
+                        const double *anchor, bool strict);
 
 /* Whether strategies with these losses are so far off that no certificate is worth making. */
 bool is_hopeless(const Game *game, const Goal *goal, const double *z, const double *losses);

@@ -4,15 +4,16 @@
 static const double LARGEST_SPREAD = 2.6e277;
 
 void game_allocate(Game *game, Pool *pool, int rows, int columns, double epsilon) {
-    *game = (Game){.size = {rows, columns}, .first = {0, rows}, .actions = rows + columns, .epsilon = epsilon};
+    *game =
+        (Game){.size = {rows, columns}, .first = {0, rows}, .actions = rows + columns, .epsilon = epsilon};
     for (int p = 0; p < 2; p++) game->table[p] = pool_doubles(pool, rows * columns);
     game->least = pool_doubles(pool, game->actions);
     game->most = pool_doubles(pool, game->actions);
 }
 
 /* Of each column. Returns whether all entries are finite. */
-VECTORISED static bool find_extremes(const double *restrict table, int height, int width, double *restrict least,
-                                     double *restrict most) {
+VECTORISED static bool find_extremes(const double *restrict table, int height, int width,
+                                     double *restrict least, double *restrict most) {
     long long infinite = 0;
     copy(least, table, width);
     copy(most, table, width);
@@ -32,7 +33,8 @@ bool game_load(Game *game) {
         for (int i = 0; i < n; i++) game->table[0][j * n + i] = -game->table[1][i * m + j];
     for (int p = 0; p < 2; p++) {
         const int first = game->first[p], size = game->size[p];
-        if (!find_extremes(game->table[p], game->size[1 - p], size, least + first, most + first)) return false;
+        if (!find_extremes(game->table[p], game->size[1 - p], size, least + first, most + first))
+            return false;
         guaranteed[p] = most[first + argmin(most + first, size)];
     }
     game->spread = most[argmax(most, n)] - least[argmin(least, n)];
@@ -52,8 +54,8 @@ bool game_load(Game *game) {
     return game->spread <= LARGEST_SPREAD;
 }
 
-VECTORISED static void combine_rows(const double *restrict table, const double *weights, int height, int width,
-                                    bool absolute, double *restrict result) {
+VECTORISED static void combine_rows(const double *restrict table, const double *weights, int height,
+                                    int width, bool absolute, double *restrict result) {
     clear(result, width);
     for (int b = 0; b < height; b++, table += width) {
         const double weight = weights[b];
@@ -86,7 +88,8 @@ void game_level(const Game *game, const double *z, double *vector) {
 }
 
 void game_normalise(const Game *game, double *z) {
-    for (int p = 0; p < 2; p++) divide(z + game->first[p], sum(z + game->first[p], game->size[p]), game->size[p]);
+    for (int p = 0; p < 2; p++)
+        divide(z + game->first[p], sum(z + game->first[p], game->size[p]), game->size[p]);
 }
 
 /* Michelot's method (1986): raise the threshold until no more entries fall below it. */

@@ -22,9 +22,9 @@ static int as_input(PyObject *pair, void *address) {
 static bool is_valid(const Batch *b, Py_ssize_t begin, Py_ssize_t end) {
     for (int p = 0; p < 2; p++)
         if (b->size[p] < 1 || b->start_size[p] < 0 || b->start_size[p] > b->size[p]) return false;
-    return b->size[0] <= MOST_CELLS / b->size[1] && 0 <= begin && begin <= end && b->payoffs.data && b->converged &&
-           b->point && b->v && b->used_anchor && b->witness && b->epsilon && b->gap && b->scale &&
-           b->distance_bound && b->value;
+    return b->size[0] <= MOST_CELLS / b->size[1] && 0 <= begin && begin <= end && b->payoffs.data &&
+           b->converged && b->point && b->v && b->used_anchor && b->witness && b->epsilon && b->gap &&
+           b->scale && b->distance_bound && b->value;
 }
 
 static PyObject *solve(PyObject *module, PyObject *arguments) {
@@ -32,17 +32,14 @@ static PyObject *solve(PyObject *module, PyObject *arguments) {
     Batch b;
     Py_ssize_t row_stride, begin, end;
     int nearest;
-    if (!PyArg_ParseTuple(arguments, "(iipin)(pdd)(ii)(O&O&O&O&O&)(O&O&O&O&O&O&O&O&O&O&)nn",
-                          &b.size[0], &b.size[1], &b.single, &b.sign, &row_stride,
-                          &nearest, &b.goal.tol, &b.goal.atol,
-                          &b.start_size[0], &b.start_size[1],
-                          as_input, &b.payoffs, as_input, &b.anchor, as_input, &b.start,
-                          as_input, &b.start_anchor, as_input, &b.start_witness,
-                          as_address, &b.converged, as_address, &b.point, as_address, &b.v,
-                          as_address, &b.used_anchor, as_address, &b.witness, as_address, &b.epsilon,
-                          as_address, &b.gap, as_address, &b.scale, as_address, &b.distance_bound,
-                          as_address, &b.value,
-                          &begin, &end))
+    if (!PyArg_ParseTuple(arguments, "(iipin)(pdd)(ii)(O&O&O&O&O&)(O&O&O&O&O&O&O&O&O&O&)nn", &b.size[0],
+                          &b.size[1], &b.single, &b.sign, &row_stride, &nearest, &b.goal.tol, &b.goal.atol,
+                          &b.start_size[0], &b.start_size[1], as_input, &b.payoffs, as_input, &b.anchor,
+                          as_input, &b.start, as_input, &b.start_anchor, as_input, &b.start_witness,
+                          as_address, &b.converged, as_address, &b.point, as_address, &b.v, as_address,
+                          &b.used_anchor, as_address, &b.witness, as_address, &b.epsilon, as_address, &b.gap,
+                          as_address, &b.scale, as_address, &b.distance_bound, as_address, &b.value, &begin,
+                          &end))
         return NULL;
     b.goal.nearest = nearest;
     b.row_stride = row_stride;
@@ -56,7 +53,8 @@ static PyObject *solve(PyObject *module, PyObject *arguments) {
     finished = batch_solve(&b, begin, end, &tally);
     Py_END_ALLOW_THREADS
     if (!finished) return PyErr_NoMemory();
-    return Py_BuildValue("niiid", (Py_ssize_t)tally.converged, tally.steps, tally.products, tally.pivots, tally.gap);
+    return Py_BuildValue("niiid", (Py_ssize_t)tally.converged, tally.steps, tally.products, tally.pivots,
+                         tally.gap);
 }
 
 static PyObject *all_finite(PyObject *module, PyObject *arguments) {
@@ -64,7 +62,8 @@ static PyObject *all_finite(PyObject *module, PyObject *arguments) {
     const void *data;
     Py_ssize_t rows, columns, row_stride;
     int single;
-    if (!PyArg_ParseTuple(arguments, "O&nnnp", as_address, &data, &rows, &columns, &row_stride, &single)) return NULL;
+    if (!PyArg_ParseTuple(arguments, "O&nnnp", as_address, &data, &rows, &columns, &row_stride, &single))
+        return NULL;
     for (Py_ssize_t i = 0; i < rows; i++)
         for (Py_ssize_t k = i * row_stride; k < i * row_stride + columns; k++)
             if (!isfinite(single ? ((const float *)data)[k] : ((const double *)data)[k])) Py_RETURN_FALSE;

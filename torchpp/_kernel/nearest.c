@@ -1,7 +1,9 @@
-/* The equilibria are a product of two polytopes, so each player's nearest strategy is a projection of its own.
+/* The equilibria are a product of two polytopes, so each player's nearest strategy is a projection of its
+ * own.
  *
  * At the answer z there are multipliers u for which z − x₀ + F(u) is level on the actions that z plays. The
- * witness is t·ẑ + u for the vertex ẑ, with t so large that it is non-negative and keeps the other actions out.
+ * witness is t·ẑ + u for the vertex ẑ, with t so large that it is non-negative and keeps the other actions
+ * out.
  */
 
 #include "nearest.h"
@@ -10,7 +12,8 @@
 
 static const double FACE_TOLERANCE = 1e-13;
 
-/* The projection may take cubic time in the tied actions, and an interior-point method takes n·m·min(n, m). */
+/* The projection may take cubic time in the tied actions, and an interior-point method takes n·m·min(n, m).
+ */
 static bool is_affordable(const Game *game, double ties) {
     const double n = game->size[0], m = game->size[1];
     return ties * ties * ties <= 2e7 + 25 * n * m * lesser(n, m);
@@ -60,8 +63,8 @@ static Polyhedron describe_face(Face *face, const Vertex *vertex, const Game *ga
 }
 
 /* Write player p's part of z, and the opponent's part of u. */
-static bool project_on_face(const Vertex *vertex, const Game *game, int p, int ties, const double *anchor, double *z,
-                            double *u) {
+static bool project_on_face(const Vertex *vertex, const Game *game, int p, int ties, const double *anchor,
+                            double *z, double *u) {
     const int first = game->first[p], rows = 1 + game->size[1 - p];
     Pool pool = {0};
     Face face = {.tied = pool_ints(&pool, ties), .replies = pool_ints(&pool, rows)};
@@ -94,14 +97,19 @@ static void write_offset(const Game *game, const double *z, const double *anchor
     game_level(game, z, offset);
 }
 
-/* The game's unit, unless payoffs that no tied action meets have inflated it. */
-static double unit_of_ties(const Vertex *vertex, const Game *game) {
-    double size = vertex->units.payoff;
-    for (int a = 0; a < game->actions; a++) size = vertex->regrets[a] == 0 ? greater(vertex->sizes[a], size) : size;
-    return game->unit > 0 ? lesser(game->unit, 4 * size) : 1;
+/* The weight on an action that moves no reply's payoff by more than `blur` of the value's size. */
+static double blurred_weight(const Vertex *vertex, const Game *game, int action, double blur) {
+    if (vertex->z[action] > 1e3 * blur) return 0;
+    const int p = game_player(game, action);
+    const double *line = game_line(game, p, action - game->first[p]);
+    double largest = vertex->units.payoff;
+    for (int k = 0; k < vertex->rank; k++)
+        largest = greater(fabs(line[vertex->basis[1 - p][k] - game->first[1 - p]]), largest);
+    return blur * vertex->units.payoff / largest;
 }
 
-/* Turn u into the witness. The limits on t and u are those of `solve_at_vertex`, in crossover/vertex.py. */
+/* Turn u into the witness. Where only the last digits of the payoffs make z the nearest, t or u comes out
+ * huge. The limits on them follow `solve_at_vertex`, in crossover/vertex.py. */
 static bool complete_witness(Vertex *vertex, Game *game, const double *anchor, const double *z, double *u) {
     double *reduced_costs = vertex->move, *offset = vertex->guess;
     for (int p = 0; p < 2; p++) {
@@ -111,18 +119,24 @@ static bool complete_witness(Vertex *vertex, Game *game, const double *anchor, c
     write_offset(game, z, anchor, offset);
     game_losses(game, u, reduced_costs);
     game_level(game, z, reduced_costs);
-    const double unit = unit_of_ties(vertex, game);
-    double t = 0.5 / unit, largest = 0;
+    /* Huge payoffs that the vertex hardly meets can inflate the game's unit. */
+    const double unit = lesser(game->unit, 4 * vertex->units.payoff), blur = 4 * game->epsilon;
+    double t = 0, largest_u = 0, largest_tie = unit;
     for (int a = 0; a < game->actions; a++) {
-        const double margin = greater(vertex->regrets[a] - 4 * game->epsilon * unit, DBL_MIN);
-        if (vertex->z[a] > 0) t = greater(-u[a] / vertex->z[a], t);
-        else if (vertex->regrets[a] > 0) t = greater(-(reduced_costs[a] + offset[a]) / margin, t);
-        largest = greater(fabs(u[a]), largest);
+        const double weight = vertex->z[a], regret = vertex->regrets[a];
+        if (weight > 0)
+            t = greater(-u[a] / greater(weight - blurred_weight(vertex, game, a, blur), DBL_MIN), t);
+        if (regret > 0)
+            t = greater(-(reduced_costs[a] + offset[a]) / greater(regret - blur * unit, DBL_MIN), t);
+        else largest_tie = greater(vertex->sizes[a], largest_tie);
+        largest_u = greater(fabs(u[a]), largest_u);
     }
-    t *= 2;
+    t = greater(2 * t, largest_tie > 0 ? 1 / largest_tie : 0);
     add_multiple(u, t, vertex->z, game->actions);
-    const double sensitivity = greater(1e-8 * t, 1e3 * game->epsilon * largest);
-    return sensitivity * unit <= greater(1, sqrt(dot(anchor, anchor, game->actions)));
+    const double sensitivity = unit * greater(1e-8 * t, 1e3 * game->epsilon * largest_u);
+    /* The distance bound multiplies the rounding of each tie by t. */
+    const double rounding = 1e4 * DBL_EPSILON * t * largest_tie;
+    return greater(sensitivity, rounding) <= greater(1, sqrt(dot(anchor, anchor, game->actions)));
 }
 
 bool nearest_find(Vertex *vertex, Game *game, const double *anchor, double *z, double *witness) {
@@ -133,7 +147,8 @@ bool nearest_find(Vertex *vertex, Game *game, const double *anchor, double *z, d
         int ties = 0;
         for (int a = 0; a < game->size[p]; a++) ties += vertex->regrets[game->first[p] + a] == 0;
         if (is_unique(vertex, p, ties)) continue;
-        if (!is_affordable(game, ties) || !project_on_face(vertex, game, p, ties, anchor, z, witness)) return false;
+        if (!is_affordable(game, ties) || !project_on_face(vertex, game, p, ties, anchor, z, witness))
+            return false;
         vertex_clean(vertex, game, z);
     }
     return complete_witness(vertex, game, anchor, z, witness);

@@ -21,7 +21,9 @@ static inline void *pool_take(Pool *pool, size_t bytes) {
     return block;
 }
 
-static inline double *pool_doubles(Pool *pool, int count) { return pool_take(pool, (size_t)count * sizeof(double)); }
+static inline double *pool_doubles(Pool *pool, int count) {
+    return pool_take(pool, (size_t)count * sizeof(double));
+}
 static inline int *pool_ints(Pool *pool, int count) { return pool_take(pool, (size_t)count * sizeof(int)); }
 
 static inline void pool_free(Pool *pool) {

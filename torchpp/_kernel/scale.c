@@ -29,15 +29,18 @@ static double size_of(Line line, double step_limit) {
 
 static double joint_scale(const Game *game, Line row, Line column) {
     const double mean = (row.mean + column.mean) / 2;
-    const double floor = greater(greater(LIKE_SIZES * mean, 2 * (row.peak + column.peak)), lesser(row.step, column.step));
+    const double floor =
+        greater(greater(LIKE_SIZES * mean, 2 * (row.peak + column.peak)), lesser(row.step, column.step));
     return lesser(greater(mean, lesser(floor, game->unit)), game->spread);
 }
 
 double certified_scale(const Game *game, const double *z, const double *regrets, double gap, double *sizes) {
     Line best[2];
-    for (int p = 0; p < 2; p++) best[p] = measure_line(game, z, p, argmin(regrets + game->first[p], game->size[p]));
+    for (int p = 0; p < 2; p++)
+        best[p] = measure_line(game, z, p, argmin(regrets + game->first[p], game->size[p]));
     double scale = joint_scale(game, best[0], best[1]);
-    if (!(gap > LIKE_SIZES * DBL_EPSILON * lesser(best[0].mean, best[1].mean) && gap <= ROUGH_GAP * scale)) return scale;
+    if (!(gap > LIKE_SIZES * DBL_EPSILON * lesser(best[0].mean, best[1].mean) && gap <= ROUGH_GAP * scale))
+        return scale;
 
     double step_limits[2], smallest = INFINITY;
     for (int p = 0; p < 2; p++) {
@@ -51,11 +54,13 @@ double certified_scale(const Game *game, const double *z, const double *regrets,
     game_sizes(game, z, sizes);
     const double rounding = 32 * DBL_EPSILON * dot(z, sizes, game->size[0]);
     for (int p = 0; p < 2; p++) {
-        const double *own = regrets + game->first[p], of_strategy = dot(z + game->first[p], own, game->size[p]);
+        const double *own = regrets + game->first[p],
+                     of_strategy = dot(z + game->first[p], own, game->size[p]);
         for (int a = 0; a < game->size[p]; a++) {
             const double gain = of_strategy - rounding - own[a];
             if (gain > 0)
-                scale = lesser(gap / gain * size_of(measure_line(game, z, p, a), step_limits[p]) * LIKE_SIZES, scale);
+                scale = lesser(gap / gain * size_of(measure_line(game, z, p, a), step_limits[p]) * LIKE_SIZES,
+                               scale);
         }
     }
     return scale;

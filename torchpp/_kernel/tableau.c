@@ -31,9 +31,9 @@ void tableau_allocate(Tableau *t, Pool *pool, const Game *game) {
 }
 
 /* Subtract column·row from a block of rows, and add the squares of the result to the edges. */
-static inline void update_block(double *restrict a, double *restrict b, double *restrict c, double *restrict d,
-                                const double *column, const double *restrict row, double *restrict edges,
-                                int stride) {
+static inline void update_block(double *restrict a, double *restrict b, double *restrict c,
+                                double *restrict d, const double *column, const double *restrict row,
+                                double *restrict edges, int stride) {
     const double fa = column[0], fb = column[1], fc = column[2], fd = column[3];
     for (int j = 0; j < (stride & -BLOCK); j++) {
         a[j] -= fa * row[j];
@@ -95,7 +95,8 @@ VECTORISED static void write_pure_basis(Tableau *t, const Game *game, const Unit
     const double *reply = game_line(game, 1 - p, b0), v = reply[a0];
     clear(t->entries, padded(t->height) * t->stride);
     for (int b = 0; b < t->height; b++) {
-        const double *line = game_line(game, 1 - p, b), regret = v - line[a0], factor = other[b] / units->payoff;
+        const double *line = game_line(game, 1 - p, b), regret = v - line[a0],
+                     factor = other[b] / units->payoff;
         double *restrict row = t->entries + b * t->stride;
         for (int a = 0; a < width; a++) row[a] = (line[a] - reply[a] + regret) * factor * own[a];
         row[a0] = -other[b] / other[b0];

@@ -19,7 +19,9 @@ static inline double lesser(double a, double b) { return a < b ? a : b; }
 static inline double greater(double a, double b) { return a > b ? a : b; }
 
 static inline void clear(double *a, int count) { memset(a, 0, (size_t)count * sizeof *a); }
-static inline void copy(double *to, const double *from, int count) { memcpy(to, from, (size_t)count * sizeof *to); }
+static inline void copy(double *to, const double *from, int count) {
+    memcpy(to, from, (size_t)count * sizeof *to);
+}
 
 static inline double dot(const double *a, const double *b, int count) {
     double lanes[4] = {0, 0, 0, 0}, rest = 0;

@@ -9,9 +9,10 @@ enum { MOST_ATTEMPTS = 5, MOST_REFINEMENTS = 4 };
 
 void vertex_allocate(Vertex *vertex, Pool *pool, const Game *game) {
     const int most_rank = game->size[0] < game->size[1] ? game->size[0] : game->size[1];
-    double **vectors[] = {&vertex->z,     &vertex->regrets, &vertex->sizes,       &vertex->guess,
+    double **vectors[] = {&vertex->z,    &vertex->regrets, &vertex->sizes,       &vertex->guess,
                           &vertex->move, &vertex->packed,  &vertex->units.weight};
-    for (size_t k = 0; k < sizeof vectors / sizeof *vectors; k++) *vectors[k] = pool_doubles(pool, game->actions);
+    for (size_t k = 0; k < sizeof vectors / sizeof *vectors; k++)
+        *vectors[k] = pool_doubles(pool, game->actions);
     for (int p = 0; p < 2; p++) vertex->basis[p] = pool_ints(pool, most_rank);
     vertex->inverse = pool_doubles(pool, most_rank * most_rank);
     tableau_allocate(&vertex->tableau, pool, game);
@@ -29,7 +30,8 @@ static void read_tableau(Vertex *vertex, const Game *game) {
     for (int j = 0, k = 0; j < t->width; j++)
         if (game_player(game, t->nonbasic[j]) != p) other[k++] = j;
     for (int i = 0; i < rank; i++) {
-        const double *row = t->entries + own[i] * t->stride, factor = unit[t->basic[own[i]]] / vertex->units.payoff;
+        const double *row = t->entries + own[i] * t->stride,
+                     factor = unit[t->basic[own[i]]] / vertex->units.payoff;
         for (int j = 0; j < rank; j++)
             vertex->inverse[i * rank + j] = row[other[j]] * unit[t->nonbasic[other[j]]] * factor;
     }
@@ -45,7 +47,8 @@ static void read_tableau(Vertex *vertex, const Game *game) {
 }
 
 void vertex_cancel(Vertex *vertex, const Game *game, const double *excess, double *move) {
-    const int rank = vertex->rank, *own = vertex->basis[vertex->owner], *other = vertex->basis[1 - vertex->owner];
+    const int rank = vertex->rank, *own = vertex->basis[vertex->owner],
+              *other = vertex->basis[1 - vertex->owner];
     double *others_excess = vertex->packed, *others_move = vertex->packed + rank;
     for (int k = 0; k < rank; k++) others_excess[k] = excess[other[k]];
     clear(others_move, rank);
@@ -59,7 +62,8 @@ void vertex_cancel(Vertex *vertex, const Game *game, const double *excess, doubl
 }
 
 void vertex_clean(const Vertex *vertex, const Game *game, double *z) {
-    for (int a = 0; a < game->actions; a++) z[a] = z[a] > NEGLIGIBLE_WEIGHT * vertex->units.weight[a] ? z[a] : 0;
+    for (int a = 0; a < game->actions; a++)
+        z[a] = z[a] > NEGLIGIBLE_WEIGHT * vertex->units.weight[a] ? z[a] : 0;
     game_normalise(game, z);
 }
 
@@ -127,7 +131,8 @@ static void guess_again(Vertex *vertex, const Game *game) {
         }
 }
 
-/* By what actions gain on z, as a share of all their differences from it. That is about ½ for a random point. */
+/* By what actions gain on z, as a share of all their differences from it. That is about ½ for a random point.
+ */
 static bool is_close(Vertex *vertex, Game *game, const double *z) {
     double gains = 0, differences = 0;
     find_regrets(game, z, vertex->regrets);

@@ -8,7 +8,6 @@ import math
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 
 import torch
 
@@ -62,14 +61,15 @@ def pivot_compiled(
         arrays.packed(earlier[1], 1, batch, torch.float64),
     ]
     certified = arrays.allocate(batch, n + m, dtype)
-    solve = partial(
-        _kernel._dense.solve,
-        (n, m, dtype == torch.float32, -1 if game.row_minimizes else 1, row_stride(tables)),
-        (wanted.nearest, wanted.tol or default_tol(dtype), wanted.atol or 0.0),
-        start_size,
-        [(0 if tensor is None else tensor.data_ptr(), stride) for tensor, stride in inputs],
-        [tensor.data_ptr() for tensor in certified],
-    )
+    form = n, m, dtype == torch.float32, -1 if game.row_minimizes else 1, row_stride(tables)
+    goal = wanted.nearest, wanted.tol or default_tol(dtype), wanted.atol or 0.0
+
+    def solve(begin: int, end: int) -> _Tally:
+        # A thread that is in here keeps the tensors alive, whatever interrupts the caller.
+        given = [(0 if tensor is None else tensor.data_ptr(), stride) for tensor, stride in inputs]
+        results = [tensor.data_ptr() for tensor in certified]
+        return _kernel._dense.solve(form, goal, start_size, given, results, begin, end)
+
     count = batch.numel()
     deadline = math.inf if wanted.max_seconds is None else began + wanted.max_seconds
     solved, steps, calls, pivots, gap = _in_chunks(solve, count, _chunk_size(n, m), deadline)
@@ -93,10 +93,9 @@ def _in_chunks(solve: Callable[[int, int], _Tally], count: int, chunk: int, dead
 
     if count <= chunk:
         return solve_from(0)
-    pool = ThreadPoolExecutor(torch.get_num_threads())
-    try:
-        solved, steps, calls, pivots, gaps = zip(*pool.map(solve_from, range(0, count, chunk)), strict=True)
-    finally:
-        # No thread may outlive the tensors that it writes to.
-        pool.shutdown(cancel_futures=True)
+    begins, threads = range(0, count, chunk), torch.get_num_threads()
+    # On an error, `map` cancels the chunks that have not begun.
+    with ThreadPoolExecutor(threads) as pool:
+        tallies = (pool.map if threads > 1 else map)(solve_from, begins)
+        solved, steps, calls, pivots, gaps = zip(*tallies, strict=True)
     return sum(solved), max(steps), max(calls), max(pivots), max(gaps)
