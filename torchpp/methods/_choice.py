@@ -13,6 +13,7 @@ from torchpp._problems.trees.task import TreeTask
 from torchpp.methods._base import Method
 from torchpp.methods._compiled.records import DirectStep, Start, Wanted
 from torchpp.methods._compiled.step import pivot_compiled
+from torchpp.methods._lagrangian.method import suits as suits_lagrangian
 
 _LITTLE_WORK = 330**3
 """Below this n·m·min(n, m), a factorisation costs less than a first-order start would."""
@@ -75,7 +76,9 @@ def _for_tree(game: TreeTask) -> Method[Any]:
 
 
 _DEFAULTS: dict[Kind, Callable[[Any], Method[Any]]] = {
-    Kind.INCLUSION: lambda _: methods.Newton(),
+    Kind.INCLUSION: lambda task: (
+        methods.AugmentedLagrangian() if suits_lagrangian(task) else methods.Newton()
+    ),
     Kind.CONSTRAINED: lambda _: methods.InteriorPoint(),
     Kind.MATRIX: _for_matrix,
     Kind.SPLIT: lambda _: methods.PrimalDual(),
