@@ -1,5 +1,4 @@
-/* Run the kernel on seeded batches, in arrays of exactly the right size. Prints the games solved and handed
- * on. */
+/* Run the kernel on seeded batches, in arrays with no slack. Prints the games solved and handed on. */
 
 #include <stdint.h>
 #include <stdio.h>

@@ -38,8 +38,7 @@ typedef struct {
     double gap;   /* The largest of those that converged. */
 } Tally;
 
-/* The games from `begin` to before `end`. False if memory ran out. Calls on disjoint games may run at once.
- */
+/* The games from `begin` to before `end`. False if memory ran out. Disjoint calls may run at once. */
 bool batch_solve(const Batch *batch, ptrdiff_t begin, ptrdiff_t end, Tally *tally);
 
 #endif

@@ -25,8 +25,7 @@ typedef struct {
 
 void game_allocate(Game *game, Pool *pool, int rows, int columns, double epsilon);
 
-/* Complete the game, once table[1] has the maximiser's payoffs. False if one is not finite, or nearly
- * overflows. */
+/* Complete the game, once table[1] has the maximiser's payoffs. False on NaN, or near overflow. */
 bool game_load(Game *game);
 
 /* F(z) without the offset: what each action costs its player against the other's part of z. */

@@ -1,9 +1,7 @@
-/* The equilibria are a product of two polytopes, so each player's nearest strategy is a projection of its
- * own.
+/* The equilibria are a product of two polytopes, so each player has a projection of their own to make.
  *
  * At the answer z there are multipliers u for which z − x₀ + F(u) is level on the actions that z plays. The
- * witness is t·ẑ + u for the vertex ẑ, with t so large that it is non-negative and keeps the other actions
- * out.
+ * witness is t·ẑ + u for the vertex ẑ, with t large enough to be non-negative and keep other actions out.
  */
 
 #include "nearest.h"
@@ -12,8 +10,7 @@
 
 static const double FACE_TOLERANCE = 1e-13;
 
-/* The projection may take cubic time in the tied actions, and an interior-point method takes n·m·min(n, m).
- */
+/* The projection may take cubic time in the tied actions. The tensor path takes n·m·min(n, m). */
 static bool is_affordable(const Game *game, double ties) {
     const double n = game->size[0], m = game->size[1];
     return ties * ties * ties <= 2e7 + 25 * n * m * lesser(n, m);

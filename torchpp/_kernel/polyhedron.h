@@ -6,8 +6,7 @@
 #include "pool.h"
 #include "vectors.h"
 
-/* {x ≥ 0 : normals·x ≤ limits}, where the first `equations` rows hold exactly. Entries are at most about 1.
- */
+/* {x ≥ 0 : normals·x ≤ limits}, where the first `equations` rows hold exactly. No normal is large. */
 typedef struct {
     int dimension, rows, equations;
     const double *normals, *limits;

@@ -29,8 +29,7 @@ typedef struct {
 
 void tableau_allocate(Tableau *tableau, Pool *pool, const Game *game);
 
-/* Make a basis from the actions with a positive `guess`, as far as they are independent. Each player has one.
- */
+/* Make a basis of independent actions with a positive `guess`. Each player must have one. */
 void tableau_begin(Tableau *tableau, const Game *game, const Units *units, const double *guess);
 
 /* Pivot until no value and no cost is negative. False if rounding or the limit on pivots prevents that. */

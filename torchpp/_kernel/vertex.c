@@ -131,8 +131,7 @@ static void guess_again(Vertex *vertex, const Game *game) {
         }
 }
 
-/* By what actions gain on z, as a share of all their differences from it. That is about ½ for a random point.
- */
+/* By what actions gain on z, as a share of all their differences from it. At a random point that is ½. */
 static bool is_close(Vertex *vertex, Game *game, const double *z) {
     double gains = 0, differences = 0;
     find_regrets(game, z, vertex->regrets);

@@ -25,8 +25,7 @@ typedef struct {
 
 void vertex_allocate(Vertex *vertex, Pool *pool, const Game *game);
 
-/* Pivot from the support of the strategies `start`, if there are any and they are close. False if no vertex
- * passes. */
+/* Pivot from the support of `start`, unless that is NULL or far off. False if no vertex passes. */
 bool vertex_find(Vertex *vertex, Game *game, const double *start);
 
 /* The move of sum zero within the basis that takes `excess` off its actions' losses, up to a constant. */
