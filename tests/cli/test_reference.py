@@ -8,10 +8,11 @@ from tests.problems.trees.forest import Node, efg_text, leaf
 
 FILES = {
     "p.csv": ",new,old\nnew,0,0.1\nold,-0.1,0\n",
-    "names.csv": "model;weight\r\nold;99\r\nnew;1\r\n",
+    "names.csv": "Our prior\r\n\r\nmodel;weight\r\nold;0,99\r\nnew;0,01\r\n",
     "names.json": '{"old": 0.99, "new": 0.01}',
     "column.txt": "0.01\n0.99\n",
     "short.csv": "new,1\n",
+    "hole.csv": "new,1\nold,\n",
     "typo.csv": "new,1\nold,1\nOld,1\n",
     "twice.csv": "new,1\nold,1\nold,2\n",
     "tree.efg": efg_text(Node(1, "only", {"left": leaf(1), "right": leaf(0)})),
@@ -56,7 +57,9 @@ def test_the_summary_names_the_reference(cli):
         ("p.csv --temperature 1 --reference 1,1,1", "the reference has 3 numbers"),
         ("p.csv --temperature 1 --reference short.csv", '"old" has no weight'),
         ("p.csv --temperature 1 --reference typo.csv", '"Old" is no action'),
-        ("p.csv --temperature 1 --reference twice.csv", 'line 3: "old" is named twice'),
+        ("p.csv --temperature 1 --reference twice.csv", '"old" is named twice'),
+        ("p.csv --temperature 1 --reference hole.csv", "line 2, column 2: the cell is empty: give one name"),
+        ("p.csv --temperature 1 --reference p.csv", "give one name and one weight"),
         ("small.txt --temperature 1 --reference names.csv", "lacks labels"),
         ("p.csv --temperature 1 --reference names.json --output names.json", "also an input"),
     ],

@@ -31,6 +31,8 @@ def load(content, **options):
         '{"a":"x","b":"y","winner":"a"}\n{"a":"z","b":"x","winner":"b"}',
         "# ALTERNATIVE NAME 1: y\n# ALTERNATIVE NAME 2: x\n# ALTERNATIVE NAME 3: z\n"
         "5: 2,1,3\n3: 1,3,2\n1: 3,2,1",
+        '```json\n[{"a":"x","b":"y","winner":"a"}]\n```\n',
+        "# ALTERNATIVE\xa0NAME 1: y\n# ALTERNATIVE NAME 2: x\n5: 2,1",
         "Model A,Model B,Winner\nx,y,model_a\nz,x,B\ny,z,tie (bothbad)",
         "model_a,model_b,winner_model_a,winner_model_b,winner_tie\nx,y,1,0,0\nz,x,0,1,0\ny,z,0,0,1",
         "loser,winner,count\nx,y,2\ny,x,3\nz,x,1",

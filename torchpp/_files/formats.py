@@ -54,7 +54,7 @@ _OPENINGS = {
     ".nfg": rb'nfg\s+1\s+[rd]\s*"',
     ".efg": rb'efg\s+2\s+[rd]\s*"',
     # The labels of a table's rows may be JSON too.
-    ".json": rb'(?![^\n]*\}[,;\t ][^\n}]*\d\r?\n)(?:\[\s*)?\{\s*"[^"\n]*"\s*:',
+    ".json": rb'(?:```\w*\s+)?(?![^\n]*\}[,;\t ][^\n}]*\d\r?\n)(?:\[\s*)?\{\s*"[^"\n]*"\s*:',
 }
 _LEGACY_TORCH = re.compile(rb"\x80.(?:\x95.{8})?\x8a\x0a\x6c\xfc\x9c\x46\xf9\x20\x6a\xa8\x50\x19", re.DOTALL)
 """Its magic number, pickled."""

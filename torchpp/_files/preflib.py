@@ -16,7 +16,7 @@ from torchpp._files.table import Array, FileTable
 from torchpp._files.text import Line, numbered_lines, read_text
 
 KINDS = ("soc", "soi", "toc", "toi")
-_FIELD = re.compile(r"#\s*([a-z ]+?)\s*([0-9]{1,9})?\s*:(.*)", re.IGNORECASE)
+_FIELD = re.compile(r"#\s*([a-z\s]+?)\s*([0-9]{1,9})?\s*:(.*)", re.IGNORECASE)
 _ID = r"\s*[0-9]{1,9}\s*"
 _GROUP = rf"(?:{_ID}|\s*\{{(?:{_ID}(?:[,;]{_ID})*+|\s*)\}}\s*)"
 _BALLOT = re.compile(rf"([0-9]{{1,15}})\s*[:,;]({_GROUP}(?:[,;]{_GROUP})*+|\s*)")

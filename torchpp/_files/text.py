@@ -83,6 +83,13 @@ def numbered_lines(text: str) -> Iterator[tuple[int, str]]:
         start, number = len(text) + 1 if end < 0 else end + 1, number + len(block)
 
 
+def without_fence(text: str) -> str:
+    """Without the Markdown fence around it, if any. The lines keep their numbers."""
+    if not text.startswith("```"):
+        return text
+    return "\n".join("" if _FENCE.fullmatch(line) else line for line in text.split("\n"))
+
+
 def parse_json(source: Source, text: str, first_line: int = 1) -> Any:
     try:
         return json.loads(text)

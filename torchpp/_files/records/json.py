@@ -13,7 +13,7 @@ from torchpp._files.records.roles import find_roles
 from torchpp._files.records.tally import tally
 from torchpp._files.source import Source
 from torchpp._files.table import FileTable
-from torchpp._files.text import numbered_lines, parse_json, read_text
+from torchpp._files.text import numbered_lines, parse_json, read_text, without_fence
 
 _SAMPLE = 1000
 """The records whose keys make the header."""
@@ -21,9 +21,11 @@ _FORMS = "Save match records as a list of objects, or one object to a line. Save
 
 
 def read_json(source: Source) -> FileTable:
-    text = read_text(source)
+    text = without_fence(read_text(source))
     lines = (each for each in numbered_lines(text) if each[1].strip())
     start = list(islice(lines, 2))
+    if not start:
+        raise InputError(source, f"the file is empty. {_FORMS}")
     if len(start) == 2 and _is_object(start[0][1]):
         _refuse_key(source)
         numbers: list[int] = []

@@ -38,7 +38,7 @@ def tally(records: Records, roles: Roles) -> FileTable:
     if source.options.decimal is not None and not roles.numeric:
         raise InputError(source, "--decimal does not apply to match records without numbers. Remove it.")
     _refuse_empty_cells(records)
-    tidy = [[_tidy(text) for text in column.texts] for column in columns[:2]]
+    tidy = [[tidied(text) for text in column.texts] for column in columns[:2]]
     names = sorted({*tidy[0], *tidy[1]})
     place = {name: i for i, name in enumerate(names)}
     first, second = (
@@ -68,7 +68,7 @@ def note_lookalikes(source: Source, names: Sequence[str]) -> None:
             return
 
 
-def _tidy(name: str) -> str:
+def tidied(name: str) -> str:
     """Names that look the same are the same, whichever spaces and accents they were typed with."""
     return unicodedata.normalize("NFC", " ".join(name.split()))
 
@@ -86,9 +86,9 @@ def _refuse_empty_cells(records: Records) -> None:
 
 def _refuse_non_competitors(records: Records, winners: Sequence[str], losers: Sequence[str]) -> None:
     """With no column for the outcome, nothing else would show a tie or a repeated header."""
-    column, heading = records.columns[0], _tidy(records.columns[0].name)
+    column, heading = records.columns[0], tidied(records.columns[0].name)
     for code, name in enumerate(winners):
-        if TIE.fullmatch(name.casefold()) or (name == heading and _tidy(records.columns[1].name) in losers):
+        if TIE.fullmatch(name.casefold()) or (name == heading and tidied(records.columns[1].name) in losers):
             problem = f"{quoted(name)} is no competitor. Remove the row, or add a column for the outcome."
             raise records.error(int((column.codes == code).argmax()), column, problem)
 
@@ -96,8 +96,8 @@ def _refuse_non_competitors(records: Records, winners: Sequence[str], losers: Se
 def _winners(records: Records, place: dict[str, int], first: Codes, second: Codes) -> NDArray[np.int8]:
     """1 if the first competitor won, −1 if the second did, and 0 for a tie."""
     *sides, column = records.columns[:3]
-    texts = [_tidy(text) for text in column.texts]
-    headings = [_tidy(side.name).casefold() for side in sides]
+    texts = [tidied(text) for text in column.texts]
+    headings = [tidied(side.name).casefold() for side in sides]
     letters = [match[1] if (match := _SIDE.fullmatch(heading)) else None for heading in headings]
     taken = {name.casefold() for name in place}
     if letters[0] == letters[1] or not taken.isdisjoint(letters):

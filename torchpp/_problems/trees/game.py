@@ -58,7 +58,7 @@ class TreeGame(RegularisedGame):
         '''
         game = torchpp.load(io.StringIO(text), temperature=0.5)
         alice, bob = game.behaviour(torchpp.solve(game))
-        print(f"{alice['first']['in']:.2f}")  # 0.25
+        print(f"{alice['first']['in']:.2f}")  # 0.27
         ```
     """
 
