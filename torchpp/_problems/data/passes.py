@@ -17,6 +17,7 @@ Means = Sequence[Tensor | None]
 Scope = Callable[[], AbstractContextManager[object]]
 
 _END = object()
+_VMAP = torch._C._parse_dispatch_key("VmapMode")
 
 
 class Passes:
@@ -49,11 +50,10 @@ class Passes:
         """Of `function(batch, size)`, whose results are shaped as `like`. It is called inside `scope`."""
         if self.meets_deadlines:
             check_deadline()
-        with Ranks.all_or_none(self.ranks):
+        if self.ranks is None:
             totals, examples = self._sums(function, like, scope)
-            self._check_count(examples)
-        if self.ranks is not None:
-            totals, examples = _summed(self.ranks, totals, examples, like)
+        else:
+            totals, examples = _summed(self.ranks, lambda: self._sums(function, like, scope), like)
         if not examples:
             raise ValueError(
                 "data is empty: it yielded no example. Check the dataset, and that drop_last=True does not "
@@ -76,6 +76,7 @@ class Passes:
         while True:
             with scope() if self._has_graph else nullcontext():
                 if (batch := self._next(batches, like[0])) is _END:
+                    self._check_count(examples)
                     return totals, examples
                 size = size_of(batch)
                 with nullcontext() if self._has_graph else scope():
@@ -114,11 +115,18 @@ class Passes:
 
 def _outside_vmap() -> AbstractContextManager[object]:
     """Autograd's batched backward pass forbids random draws, and with them a shuffle."""
-    key = torch._C._parse_dispatch_key("VmapMode")
-    return torch._C._ExcludeDispatchKeyGuard(torch._C.DispatchKeySet(key))  # type: ignore[arg-type]
+    return torch._C._ExcludeDispatchKeyGuard(torch._C.DispatchKeySet(_VMAP))  # type: ignore[arg-type]
 
 
-def _summed(ranks: Ranks, totals: Means, examples: int, like: Sequence[Tensor]) -> tuple[Means, int]:
+def _summed(ranks: Ranks, own: Callable[[], tuple[Means, int]], like: Sequence[Tensor]) -> tuple[Means, int]:
+    """Each rank's `own` sums and count, added up. An error on one rank becomes one on all."""
+    if torch._C._dispatch_tls_is_dispatch_key_included(_VMAP):
+        # Whoever asked for several rows of a Jacobian at once takes them one by one instead.
+        raise RuntimeError("Ranks cannot exchange the tensors of a batched backward pass.")
+    with Ranks.all_or_none(ranks):
+        totals, examples = own()
     examples, *found = map(sum, zip(*ranks.each(examples, *(t is not None for t in totals)), strict=True))
-    own = (widen(torch.zeros_like(model)) if t is None else t for t, model in zip(totals, like, strict=True))
-    return [ranks.sum(total) if wanted else None for total, wanted in zip(own, found, strict=True)], examples
+    parts = (
+        widen(torch.zeros_like(model)) if t is None else t for t, model in zip(totals, like, strict=True)
+    )
+    return [ranks.sum(part) if wanted else None for part, wanted in zip(parts, found, strict=True)], examples
