@@ -87,9 +87,15 @@ class Extragradient(_Projected):
             of the way there (Yoon and Ryu, 2021), which selects the nearest solution at a rate of 1/k.
 
     Example:
-        >>> groups = [{"params": [x]}, {"params": [y], "maximize": True, "set": Simplex(3)}]
-        >>> optimiser = Extragradient(groups, lr=0.1)
-        >>> optimiser.step(lambda: (x @ A @ y).backward())
+        ```python
+        import torch, torchpp
+
+        x, y = torch.ones(2, requires_grad=True), torch.ones(2, requires_grad=True)
+        optimiser = torchpp.optim.Extragradient([{"params": [x]}, {"params": [y], "maximize": True}], lr=0.5)
+        for _ in range(100):
+            optimiser.step(lambda: (x @ y).backward())
+        print(x, y)  # Both near 0
+        ```
     """
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -133,8 +139,27 @@ class Extragradient(_Projected):
 class Optimistic(_Projected):
     """Optimistic gradient steps, at one gradient each, in Malitsky and Tam's form (2020).
 
-    It is used like `torch.optim.SGD`, takes the arguments of `Extragradient`, and converges on a monotone
-    game if `lr` is below 1/(2L).
+    It is used like `torch.optim.SGD`, and converges on a monotone game if `lr` is below 1/(2L).
+
+    Args:
+        params: Parameters, or groups of them. Each of the other arguments can be set for each group.
+        lr: The step size.
+        maximize: Whether these parameters ascend the loss.
+        set: A set to project each parameter on, or a proximal term. It acts on the last dimensions.
+        anchor: As for `Extragradient`.
+
+    Example:
+        ```python
+        import torch, torchpp
+
+        x, y = torch.ones(2, requires_grad=True), torch.ones(2, requires_grad=True)
+        optimiser = torchpp.optim.Optimistic([{"params": [x]}, {"params": [y], "maximize": True}], lr=0.4)
+        for _ in range(100):
+            optimiser.zero_grad()
+            (x @ y).backward()
+            optimiser.step()
+        print(x, y)  # Both near 0
+        ```
     """
 
     @torch.no_grad()

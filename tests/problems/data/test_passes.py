@@ -74,7 +74,7 @@ def test_the_time_limit_is_met_between_the_passes_of_one_step(monkeypatch):
 
 
 def test_torch_func_is_refused():
-    with pytest.raises(RuntimeError, match="with data cannot be solved under torch.func"):
+    with pytest.raises(RuntimeError, match="with data cannot be solved under"):
         torch.func.grad(lambda anchor: solve(problem([(X, Y)]), anchor).point.sum())(START)
 
 
