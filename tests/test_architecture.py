@@ -27,8 +27,9 @@ DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer.spl
 PUBLIC = {
     "": "ConvergenceWarning EquilibriumLayer Game Inclusion MatrixGame Report Solution Status TreeGame "
     "check_monotone distributed iterate load methods openspiel operators optim sets solve terms",
-    ".methods": "AnchoredExtragradient Extragradient ForwardBackward GoldenRatio InertialTseng InteriorPoint "
-    "LogitPath Method Newton Optimistic PrimalDual ProximalPoint Tseng WorkingSet",
+    ".methods": "AnchoredExtragradient AugmentedLagrangian Extragradient ForwardBackward GoldenRatio "
+    "InertialTseng InteriorPoint LogitPath Method Newton Optimistic PrimalDual ProximalPoint Tseng "
+    "WorkingSet",
     ".sets": "Affine Ball Box CappedSimplex ConvexSet HalfSpace Intersection L1Ball NonNegative "
     "PSDCone Polyhedron Product SecondOrderCone Simplex Spectraplex Sublevel",
     ".terms": "Entropy GroupNorm L1Norm ProximalTerm Resolvent Scaled SeparableSum Shifted SquaredNorm",
