@@ -66,6 +66,7 @@ def runs_on_two_ranks(page):
 CHECKS = {
     "api.md": prints_what_its_comments_say,
     "constraints.md": prints_what_its_comments_say,
+    "data.md": prints_what_its_comments_say,
     "gradients.md": prints_what_its_comments_say,
     "optimisers.md": prints_what_its_comments_say,
     "own-method.md": compares_four_methods_in_one_folder,
