@@ -32,16 +32,22 @@ class Case(NamedTuple):
     solve: Callable[[Tensor], Solution]
     dtype: torch.dtype = DOUBLE
     differentiated: bool = True
+    agreement: float | None = None
+    """Where the tolerance pins the answer less than the dtype does."""
 
 
 def seeded(build: Callable[[], torch.nn.Module], like: Tensor) -> torch.nn.Module:
     with torch.random.fork_rng([]):
         torch.manual_seed(0)
-        return build().to(like).requires_grad_(False)
+        return build().to(like.device, like.dtype).requires_grad_(False)
 
 
-def game(**options: object) -> Callable[[Tensor], Solution]:
-    return lambda payoffs: solve(MatrixGame(payoffs), **options)
+def game(payoffs: Tensor) -> Solution:
+    return solve(MatrixGame(payoffs))
+
+
+def first_order(payoffs: Tensor) -> Solution:
+    return solve(MatrixGame(payoffs), method=methods.PrimalDual(), select="any", tol=1e-6)
 
 
 def sparse_game(values: Tensor) -> Solution:
@@ -50,7 +56,7 @@ def sparse_game(values: Tensor) -> Solution:
     payoffs = torch.sparse_coo_tensor(
         cells.to(values.device), values.flatten(), (n, n), check_invariants=True
     )
-    return solve(MatrixGame(payoffs, temperature=1e-3))
+    return first_order(payoffs)
 
 
 def learned(forces: Tensor) -> Solution:
@@ -79,13 +85,13 @@ def group_lasso(offsets: Tensor) -> Solution:
 
 
 CASES = [
-    Case("one 1000×1000 game", (1000, 1000), game()),
-    Case("one 3000×3000 game", (3000, 3000), game(), differentiated=False),
-    Case("1000×1000, PrimalDual", (1000, 1000), game(method=methods.PrimalDual()), differentiated=False),
-    Case("4,096 games of 20×20", (4096, 20, 20), game()),
-    Case("256 games of 40×40 with clones", (256, 20, 20), lambda payoffs: game()(payoffs.repeat(1, 2, 2))),
+    Case("one 1000×1000 game", (1000, 1000), game),
+    Case("one 3000×3000 game", (3000, 3000), game, differentiated=False),
+    Case("1000×1000, to a gap of 1e-6", (1000, 1000), first_order, differentiated=False, agreement=0.03),
+    Case("4,096 games of 20×20", (4096, 20, 20), game),
+    Case("256 games of 40×40 with clones", (256, 20, 20), lambda payoffs: game(payoffs.repeat(1, 2, 2))),
     Case("256 smooth games of 20×20", (256, 20, 20), lambda A: solve(MatrixGame(A, temperature=0.1))),
-    Case("a sparse smooth game, 20,000×20,000", (20_000, 20), sparse_game, differentiated=False),
+    Case("sparse 20,000×20,000, to 1e-6", (20_000, 20), sparse_game, differentiated=False, agreement=0.03),
     Case("128 learned problems, d = 64", (128, 64), learned, SINGLE),
     Case("128 convolutions on 16×16×16", (128, 1, 16, 16), convolution, SINGLE),
     Case("128 problems with 50 constraints", (128, 50), constrained),
@@ -133,7 +139,7 @@ def measure(case: Case, device: str, repeats: int) -> str:
     )
     if solution.point.device.type != data.device.type:
         raise AssertionError(f"the answer is on {solution.point.device}")
-    if not difference <= AGREEMENT[data.dtype]:
+    if not difference <= (case.agreement or AGREEMENT[data.dtype]):
         raise AssertionError(f"it differs from the CPU by {difference:.0e}")
     if not all(map(torch.equal, first, second)):
         raise AssertionError("two runs in deterministic mode differ")

@@ -20,7 +20,7 @@ def test_a_sound_device_passes(capsys):
 @pytest.mark.parametrize(("size", "cause"), [(1e-3, "differs from the CPU"), (1e-12, "deterministic mode")])
 def test_a_noisy_device_fails(size, cause, capsys):
     def noisy(payoffs):
-        solution = game()(payoffs)
+        solution = game(payoffs)
         return replace(
             solution, point=solution.point + payoffs.is_cuda * size * torch.rand_like(solution.point)
         )
