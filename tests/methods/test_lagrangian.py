@@ -14,8 +14,8 @@ METHOD = methods.AugmentedLagrangian()
 X, Y = regression(40, 6)
 
 
-def losses(w, x=X, y=Y):
-    return softplus(-y.sign() * (x @ w))
+def losses(w):
+    return softplus(-Y.sign().to(w) * (X.to(w) @ w))
 
 
 def assert_solves(solution, expected, atol=1e-6):
@@ -27,8 +27,7 @@ def assert_solves(solution, expected, atol=1e-6):
     ("dtype", "scale"), [(torch.float64, 1e4), (torch.float64, 1e-4), (torch.float32, 1)]
 )
 def test_cvar_is_the_minimum_of_rockafellar_and_uryasevs_program(dtype, scale):
-    x, y = X.to(dtype), Y.to(dtype)
-    game = Game.saddle(lambda w, p: scale * (p @ losses(w, x, y) + 0.05 * w @ w), [6, CappedSimplex(40, 0.1)])
+    game = Game.saddle(lambda w, p: scale * (p @ losses(w) + 0.05 * w @ w), [6, CappedSimplex(40, 0.1)])
     solution = solve(game, (torch.zeros(6, dtype=dtype), None), method=METHOD)
     signed = (Y.sign()[:, None] * X).cpu().numpy()
     program = minimize(

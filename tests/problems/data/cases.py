@@ -9,7 +9,7 @@ from torchpp.sets import Simplex
 
 def regression(n=50, d=4, dtype=torch.float64):
     generator = torch.Generator().manual_seed(0)
-    table = torch.randn(n, d + 1, generator=generator, dtype=torch.float64, device="cpu").to(dtype)
+    table = torch.randn(n, d + 1, generator=generator, dtype=torch.float64).to(dtype)
     return table[:, :d].contiguous(), table[:, :d].sum(-1) + table[:, d]
 
 

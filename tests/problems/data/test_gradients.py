@@ -13,7 +13,8 @@ def leaf(value):
     return torch.as_tensor(value, dtype=torch.float64).clone().requires_grad_()
 
 
-def ridge_fit(ridge, x=X, y=Y):
+def ridge_fit(ridge, *data):
+    x, y = data or (X, Y)
     return torch.linalg.solve(x.T @ x / len(x) + ridge * torch.eye(4, dtype=x.dtype), x.T @ y / len(x))
 
 
