@@ -32,7 +32,7 @@ class Float32Path(NamedTuple):
 
 def _enough(payoffs: Tensor) -> float:
     """The gap from which pivots are cheaper than more steps."""
-    return 0.03 / payoffs.shape[-2] if is_large(payoffs) else _rough(payoffs) / 4
+    return 0.03 / payoffs.shape[-2] if pivots_are_dear(payoffs) else _rough(payoffs) / 4
 
 
 def _rough(payoffs: Tensor) -> float:
@@ -40,9 +40,9 @@ def _rough(payoffs: Tensor) -> float:
     return 1.6 / max(payoffs.shape[-2], 200)
 
 
-def is_large(payoffs: Tensor) -> bool:
-    """Then a pivot, which waits on memory, costs a good share of a step."""
-    return payoffs.shape[-2] > 330
+def pivots_are_dear(payoffs: Tensor) -> bool:
+    """A large game needs about 50 pivots, and on a GPU two of them take as many launches as a step."""
+    return payoffs.shape[-2] > 330 and not payoffs.is_cpu
 
 
 def begin(game: MatrixTask, packing: Packing, z: Tensor, losses: Tensor) -> Float32Path:

@@ -17,7 +17,7 @@ from torchpp.methods._interior.matrix_path import open_path
 _MOST_STEPS = 12
 """In float32. About five identify the support; a game that needs many more has run out of digits."""
 _USUAL_STEPS = 8
-"""On a large game."""
+"""For a large game on a GPU."""
 
 
 class Crossover(NamedTuple):
@@ -66,7 +66,7 @@ def ready_for_crossover(state: Crossover) -> bool:
     if path is None or state.steps >= _MOST_STEPS:
         return True
     # A step changes nothing once it is not needed, so a device is not asked before the answer may be yes.
-    early = state.steps < _USUAL_STEPS and estimate.is_large(path.payoffs) and not path.going.is_cpu
+    early = state.steps < _USUAL_STEPS and estimate.pivots_are_dear(path.payoffs)
     return not (early or path.going.any())
 
 
