@@ -31,6 +31,7 @@ def main() -> None:
     parser.add_argument("--records", type=int, default=10**6)
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--without-pyarrow", action="store_true", help="hide it from both readers")
+    parser.add_argument("--only", default="", metavar="WORDS", help="only the forms with this in their name")
     options = parser.parse_args()
     if options.without_pyarrow:
         sys.modules["pyarrow"] = None
@@ -41,6 +42,11 @@ def main() -> None:
     forms = {
         "CSV, 3 columns": ("a.csv", partial(votes.to_csv, index=False), pd.read_csv),
         "CSV, all in quotes": ("b.csv", partial(votes.to_csv, index=False, quoting=1), pd.read_csv),
+        "CSV from Windows, in UTF-8": (
+            "w.csv",
+            partial(votes.to_csv, index=False, lineterminator="\r\n", encoding="utf-8-sig"),
+            pd.read_csv,
+        ),
         "CSV, gzipped": (
             "c.csv.gz",
             partial(votes.to_csv, index=False, compression={"method": "gzip", "compresslevel": 1}),
@@ -58,7 +64,7 @@ def main() -> None:
     print("| Form | MB | `load`, s | pandas, s | Ratio |\n|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:
         for name, (file, write, read) in forms.items():
-            if options.without_pyarrow and not name.startswith("CSV"):
+            if options.only not in name or (options.without_pyarrow and not name.startswith("CSV")):
                 continue
             write(path := Path(folder, file))
             if not load(path).payoffs.allclose(load(read(path)).payoffs, rtol=0, atol=1e-14):

@@ -77,6 +77,7 @@ WRITERS = {
     "csv": lambda frame: frame.to_csv(),
     "by line": lambda frame: frame.to_csv(index=False) + "\n# The end\n,,,,,\n",
     "title": lambda frame: "Season 3\n\n" + frame.to_csv(index=False, lineterminator="\r\n"),
+    "old Mac": lambda frame: "Season 3\r" + frame.to_csv(index=False).replace("\n", "\r"),
     "semicolons": lambda frame: frame.to_csv(sep=";", decimal=",").encode("cp1252"),
     "tabs": lambda frame: frame.rename(columns=str.upper).to_csv(sep="\t").encode("utf-16"),
     "spaces": lambda frame: frame.to_csv(sep=" ", index=False),

@@ -3,11 +3,13 @@
 import codecs
 import json
 import re
+from collections import deque
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import filterfalse, islice
-from typing import Any, NamedTuple, Self
+from typing import Any, AnyStr, NamedTuple, Self
 
 from torchpp._files.errors import InputError
 from torchpp._files.source import Source
@@ -72,15 +74,28 @@ def _undecodable(source: Source, data: bytes, encoding: str, position: int) -> I
     return InputError(source, f"the text is not valid {encoding}. {advice}", line)
 
 
-def numbered_lines(text: str) -> Iterator[tuple[int, str]]:
-    """str.splitlines would also break at form feeds and the like, which a label may hold."""
-    start, number = 0, 1
+def _as_utf8(source: Source) -> bytes:
+    """The file as it is, if it is UTF-8. Converting it would take longer than parsing records does."""
+    data = source.read_bytes()
+    if not source.options.encoding and b"\0" not in data:
+        with suppress(UnicodeError):
+            blocks = (data[start : start + 2**16] for start in range(0, len(data), 2**16))
+            deque(codecs.iterdecode(blocks, "utf-8"), maxlen=0)
+            return data
+    return read_text(replace(source, content=data)).encode(errors="replace")
+
+
+def numbered_lines(text: AnyStr) -> Iterator[tuple[int, str]]:
+    """Of `read_text` or `_as_utf8`. str.splitlines would also break at form feeds, which a label may hold."""
+    start, number, ending = 0, 1, "\n" if isinstance(text, str) else b"\n"
     while start <= len(text):
         # In growing blocks, so that the first lines of a long text cost little.
-        end = text.find("\n", start + min(start + 2**12, 2**22))
-        block = text[start : len(text) if end < 0 else end].split("\n")
+        end = text.find(ending, start + min(start + 2**12, 2**22)) + 1
+        part = text[start : end or len(text)]
+        decoded = part if isinstance(part, str) else _unify_endings(part.decode())
+        block = (decoded if start else decoded.lstrip("\ufeff")).split("\n")[: -1 if end else None]
         yield from enumerate(block, number)
-        start, number = len(text) + 1 if end < 0 else end + 1, number + len(block)
+        start, number = end or len(text) + 1, number + len(block)
 
 
 def without_fence(text: str) -> str:
@@ -113,26 +128,19 @@ class Page:
     """A text, split into lines only as far as is asked; or a sheet's `lines` and comments."""
 
     source: Source
-    text: str | None = None
+    text: bytes | None = None
+    """In UTF-8, perhaps with a byte-order mark, and with any line endings."""
     lines: tuple[list[Line], list[Line]] | None = None
-    ascii: bytes | None = None
-    """The file's bytes, if they are the text as it stands."""
 
     @classmethod
     def of(cls, source: Source) -> Self:
-        data = source.read_bytes()
-        text = read_text(replace(source, content=data))
-        is_same = (
-            len(data) == len(text) and data.isascii() and b"\r" not in data and not source.options.encoding
-        )
-        return cls(source, text, ascii=data if is_same else None)
+        return cls(source, _as_utf8(source))
 
     @property
     def whole(self) -> tuple[list[Line], list[Line]]:
         """The lines with content, and the comments."""
         if self.lines is None:
             comments: list[Line] = []
-            self.ascii = None
             self.lines = list(self._scan(comments)), comments
             self.text = None  # It is as large as the lines.
         return self.lines
@@ -154,7 +162,7 @@ class Page:
 
     def _scan(self, comments: list[Line]) -> Iterator[Line]:
         """A line break inside quotes does not end a line."""
-        numbered, is_first = numbered_lines(self.text or ""), True
+        numbered, is_first = numbered_lines(self.text or b""), True
         for number, text in numbered:
             if number <= (self.source.options.skip_rows or 0) or _FENCE.fullmatch(text):
                 continue

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from importlib import import_module
 from importlib.util import find_spec
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +24,8 @@ from torchpp._files.table import FileTable
 from torchpp._files.text import Line, Page
 from torchpp._files.titles import MOST_TITLES, check_comments, note_skipped
 
-_COMMENT = re.compile(rb"\n[^\S\n]*#")
+_COMMENT = re.compile(rb"[\r\n][^\S\r\n]*#")
+_ENDING = re.compile(rb"\r\n?|\n|\Z")
 _WORTH_AN_IMPORT = 2**22
 """The bytes from which pyarrow's parser makes up for the time to import it."""
 
@@ -88,16 +90,14 @@ def _read(source: Source, page: Page, header: _Header) -> FileTable:
 
 def _read_quickly(page: Page, header: _Header, roles: Roles) -> list[Column] | None:
     """By a library's parser. None if the file has something unusual in it."""
-    if page.text is None or header.delimiter == SPACES:
+    if (data := page.text) is None or header.delimiter == SPACES:
         return None
-    data = page.ascii or page.text.encode()
     if b'"' in data and data.count(b'"') % 2:
         return None
     may_have_comments = b"#" in data and _COMMENT.search(data) is not None
     places = list(dict.fromkeys([*roles.places, *[0] * may_have_comments]))
-    start = 0
-    for _ in range(header.line.number + header.line.text.count("\n")):
-        start = data.find(b"\n", start) + 1 or len(data)
+    *_, ending = islice(_ENDING.finditer(data), header.line.number + header.line.text.count("\n"))
+    start = ending.end()
     parse = _by_arrow if len(data) >= _WORTH_AN_IMPORT and find_spec("pyarrow") else _by_numpy
     # Beside other delimiters, a point may group thousands.
     is_plain = header.delimiter == "," and page.source.options.decimal is None
@@ -123,7 +123,7 @@ def _by_numpy(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Of a file with no rows.
         rows = np.loadtxt(
-            io.TextIOWrapper(stream, "utf-8", newline="\n"),
+            io.TextIOWrapper(stream, "utf-8"),
             [(str(i), kinds.get(i, "U1")) for i in range(len(header.names))],
             comments=None,
             delimiter=header.delimiter,
