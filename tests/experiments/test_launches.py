@@ -7,6 +7,7 @@ import torch
 
 from experiments.benchmarks import launches
 from experiments.benchmarks.launch_counter import count
+from tests.simulated_cuda import simulated_cuda
 from torchpp import MatrixGame, methods, solve
 from torchpp.methods._base import Goal
 
@@ -43,6 +44,13 @@ def test_a_large_game():
     counts = count(launches.large_game)
     assert counts.calls <= 5000
     assert counts.syncs <= 40
+
+
+@pytest.mark.filterwarnings("ignore::torchpp.ConvergenceWarning")
+@pytest.mark.parametrize(("size", "method"), [(500, "InteriorPoint"), (2001, "WorkingSet")])
+def test_a_gpu_takes_the_first_order_start_only_for_a_huge_game(size, method):
+    with simulated_cuda():
+        assert solve(MatrixGame(torch.eye(size).to("cuda")), max_steps=0).method == method
 
 
 def test_a_batch_with_many_equilibria_loops_over_no_factorisation():

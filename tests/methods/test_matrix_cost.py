@@ -40,6 +40,7 @@ def factored(monkeypatch):
     return shapes
 
 
+@pytest.mark.cpu
 @pytest.mark.filterwarnings("ignore::torchpp.ConvergenceWarning")
 @pytest.mark.parametrize(
     ("payoffs", "expected"),
@@ -56,6 +57,7 @@ def test_the_choice_follows_size_and_sparsity(payoffs, expected):
     assert solve(MatrixGame(payoffs()), max_steps=0).method == expected
 
 
+@pytest.mark.cpu
 def test_the_working_set_factors_a_smaller_game_and_certifies_the_whole(factored):
     payoffs = uniform(500, 500)
     solution = solve(MatrixGame(payoffs))
@@ -89,11 +91,13 @@ def first_few_then(around):
     return choose
 
 
+@pytest.mark.cpu
 def test_a_loose_tolerance_needs_no_factorisation(factored):
     assert solve(MatrixGame(uniform(500, 500)), select="any", tol=1e-3).converged
     assert not factored
 
 
+@pytest.mark.cpu
 def test_a_close_start_skips_the_first_order_stage():
     payoffs = uniform(500, 500)
     changed = MatrixGame(payoffs + 1e-3 * uniform(500, 500, seed=1))
@@ -102,6 +106,7 @@ def test_a_close_start_skips_the_first_order_stage():
     assert warm.steps < 20 < 100 < cold.steps
 
 
+@pytest.mark.cpu
 def test_a_start_from_before_the_game_grew_needs_one_round(factored):
     payoffs = uniform(501, 501)
     earlier, cold = solve(MatrixGame(payoffs[:500, :500])), solve(MatrixGame(payoffs))
