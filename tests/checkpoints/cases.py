@@ -33,6 +33,17 @@ def duopoly():
     return Game(losses, [sets.Simplex(3), sets.Box(0.0, torch.full((3,), 0.7, dtype=torch.float64))]), {}
 
 
+def _farthest(penalties):
+    def f(x, y):
+        return y @ (x - payoffs(4, 3)).square().sum(-1) - (penalties * y.square()).sum()
+
+    return Game.saddle(f, [3, sets.Simplex(4)]), {
+        "method": methods.AugmentedLagrangian(),
+        "atol": 1e-3,
+        "select": "any",
+    }
+
+
 def _with(case, **options):
     return case[0], case[1] | options
 
@@ -90,6 +101,8 @@ CASES = {
         network(4), method=methods.ProximalPoint(inner=methods.Newton(), alpha=0.1, step_length=1e3)
     ),
     "newton, logarithm": _logarithm,
+    "lagrangian": lambda: _farthest(0.0),
+    "lagrangian, then newton": lambda: _farthest(torch.arange(4.0)),
     "smooth": lambda: _game(2, 12, 9, temperature=0.01),
     "maximum entropy": lambda: _game(12, 9, select="max_entropy"),
     "rows, batch": _transport,
