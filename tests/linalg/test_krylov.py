@@ -1,3 +1,4 @@
+import pytest
 import torch
 
 from tests.methods.newton.cases import normal, vector
@@ -32,3 +33,24 @@ def test_a_zero_right_side_and_an_early_finish_do_not_disturb_the_others():
     right = normal(3, 8, seed=1) * vector(0, 1, 1).unsqueeze(-1)
     krylov = gmres(multiplier(matrices), right, torch.full((3, 1), 1e-12, dtype=torch.float64), 8)
     assert torch.allclose(krylov.solution, torch.linalg.solve(matrices, right))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_off_the_cpu_it_needs_no_qr_and_gives_the_same_answers(dtype, monkeypatch):
+    """The elements stop at different products: at once, at an exact answer, at a singular one, and late."""
+    torch.manual_seed(0)
+    matrices = torch.eye(20, dtype=dtype) + torch.randn(5, 20, 20, dtype=dtype) / 10
+    right, goal = torch.randn(5, 20, dtype=dtype), torch.tensor([[1e-5]] * 4 + [[0.1]], dtype=dtype)
+    right[0], matrices[1], matrices[2] = 0, torch.eye(20), 0
+
+    def solved():
+        return gmres(lambda x: (matrices @ x.unsqueeze(-1)).squeeze(-1), right, goal, 20)
+
+    expected = solved()
+    monkeypatch.setattr(torch.Tensor, "is_cpu", False, raising=False)
+    monkeypatch.delattr(torch.linalg, "qr")
+    found = solved()
+    solvable = [0, 1, 3, 4]
+    torch.testing.assert_close(found.solution[solvable], expected.solution[solvable], atol=1e-5, rtol=0)
+    torch.testing.assert_close(found.left[1:], expected.left[1:], atol=1e-6, rtol=0)
+    torch.testing.assert_close(found.largest_gain()[3:], expected.largest_gain()[3:], atol=1e-2, rtol=0)

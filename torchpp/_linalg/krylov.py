@@ -8,7 +8,6 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from torchpp._batch import length
-from torchpp._linalg import portable
 
 
 class Krylov(NamedTuple):
@@ -65,10 +64,26 @@ def gmres(multiply: Callable[[Tensor], Tensor], right: Tensor, goal: Tensor, lim
             break
         vector = product.div_(height) if batch == 1 else product.div_(height).where(going, 0.0)
     matrix = hessenberg[:, :k, : k + 1].mT
-    q, r = portable.qr(matrix)
+    q, r = torch.linalg.qr(matrix) if matrix.is_cpu else _hessenberg_qr(matrix, null)
     r = r + torch.diag_embed((r.diagonal(dim1=-2, dim2=-1) == 0).to(r.dtype))
     weights = torch.linalg.solve_triangular(r, q[:, :1].mT, upper=True)
     miss = (matrix @ weights).squeeze(-1)
     miss[:, 0] -= 1
     weights = weights.mT * size.unsqueeze(-1)
     return Krylov((weights @ stacked[:, :k]).squeeze(1), weights, vector_norm(miss, dim=-1, keepdim=True), r)
+
+
+def _hessenberg_qr(matrix: Tensor, null: Tensor) -> tuple[Tensor, Tensor]:
+    """From the vector `(batch, 1, k + 1)` that is orthogonal to its columns. CUDA's QR loops over a batch.
+
+    Column j of Q is the unit vector in the first j + 2 coordinates that is orthogonal to `null` and to the
+    columns before it. `null` is infinite or NaN from where an element has stopped.
+    """
+    huge = torch.finfo(null.dtype).max ** 0.4
+    null = null.nan_to_num(0.0).clamp(-huge, huge)
+    leading = null.new_ones(null.shape[-1], null.shape[-1]).triu()
+    lengths = (null.square() @ leading).sqrt()
+    before, after = lengths[..., :-1], lengths[..., 1:]
+    q = (null.mT / before * (null[..., 1:] / -after)).triu()
+    q.diagonal(-1, -2, -1).copy_((before / after).squeeze(1))
+    return q, (q.mT @ matrix).triu()
