@@ -198,10 +198,20 @@ class LocalAnalysis:
         system, matrix, u, point = self._linearise(0.0)
         residual = self._force + self._times(point - self._y) + (u - point) / matrix.gamma
         forces = [-residual, *(1.5 * noise * random_signs(noise, draw) for draw in (2, 3))]
-        if self._soft_found and self._y.dtype == torch.float32:
-            # Rounding gives a flat direction a slope, of which `response` alone would leave too much.
-            forces = [force - system.unbalanced(force) for force in forces]
-        changes = [system.response(force) for force in forces]
+        changes: list[Tensor] = []
+        # With products, a solve is dear. Taking out the flat directions would only shorten a short move.
+        for force in forces if self._matrix is None else ():
+            change = system.unknown(force)
+            if not (wanted & system.solved).any():
+                return (unknown := torch.full_like(change[:, :1], torch.nan)), unknown
+            if (wanted & ~(10 * norm(matrix.resolvent.times(change)) <= self._allowed)).any():
+                break
+            changes.append(change)
+        if len(changes) < len(forces):
+            if self._soft_found and self._y.dtype == torch.float32:
+                # Rounding gives a flat direction a slope, of which `response` alone would leave too much.
+                forces = [force - system.unbalanced(force) for force in forces]
+            changes = [system.response(force) for force in forces]
         moves = [matrix.resolvent.times(change) for change in changes]
         if self._matrix is not None and (wanted & (sum(map(norm, moves)) > self._allowed)).any():
             normals = [change - move for change, move in zip(changes, moves, strict=True)]
@@ -289,6 +299,8 @@ class LocalAnalysis:
         back = along = task.widen(task.anchor) - y
         for _ in range(4):
             along = system.unbalanced(along)
+            if self._matrix is None and not system.solved.any():
+                break
         distance, along = norm(back), norm(along)
         bound = ((distance.square() - along.square()).clamp(min=0).sqrt() - self._allowed).clamp(min=0)
         # Rounding moves a point along the solutions far more than across them.
