@@ -34,6 +34,21 @@ class EquilibriumLayer(nn.Module):
         warm_start: Start each element from the last call's solution for the nearest context.
         **options: Keywords for `solve`, such as `select`, `method` and `tol`. With `log_dir` or `writer`
             each forward pass adds one point to one TensorBoard run.
+
+    Example:
+        ```python
+        import torch, torchpp
+
+
+        def build(operator, context):
+            return torchpp.Inclusion(operator.given(context), torchpp.sets.NonNegative())
+
+
+        operator = torchpp.operators.MonotoneLinear(4, context_size=2, modulus=0.1)
+        layer = torchpp.EquilibriumLayer(operator, build)
+        points = layer(torch.randn(8, 2))  # (8, 4)
+        points.sum().backward()
+        ```
     """
 
     __module__ = "torchpp"

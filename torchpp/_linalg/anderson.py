@@ -1,5 +1,6 @@
 """Anderson's acceleration of a fixed-point iteration u ← T(u), on a batch (Walker and Ni, 2011)."""
 
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import torch
@@ -35,20 +36,29 @@ class Anderson:
         self.differences = differences
         images, residuals = differences.images, differences.residuals
         limits, depth = torch.finfo(noise.dtype), images.shape[1]
-        self._images, self._residuals = images.unbind(1), residuals.unbind(1)
-        self._changes = residuals[:, :depth].mT
+        self._changes, self._latest = residuals[:, :depth].mT, residuals[:, depth]
         identity = torch.eye(depth + 1, depth, dtype=noise.dtype, device=noise.device)
         self._ridge = noise.square().clamp_(min=limits.tiny**0.9).unsqueeze(-1) * identity
         self._inflation = identity.mul_(100 * limits.eps).add_(1)
 
-    def extrapolate(self, u: Tensor, image: Tensor) -> Tensor:
-        """The next point, from `image` = T(u)."""
+    def extrapolate(self, orbit: Sequence[Tensor]) -> Tensor:
+        """The next point, from u, T(u), T(T(u)) and so on. The number of steps must divide the depth."""
         images, residuals, last_image, written = self.differences
-        residual, latest = image - u, self._residuals[-1]
-        if last_image is not None:
-            slot, written = written % len(self._images), written + 1
-            torch.sub(image, last_image, out=self._images[slot])
-            torch.sub(residual, latest, out=self._residuals[slot])
+        image, count, slot = orbit[-1], len(orbit) - 1, written % images.shape[1]
+        latest = self._latest
+        if count > 1:
+            points = torch.stack(list(orbit), 1)
+            steps = points.diff(dim=1)
+            first = (points[:, 1], steps[:, 0]) if last_image is None else (last_image, latest)
+            for rows, values, before in zip((images, residuals), (points[:, 1:], steps), first, strict=True):
+                rows[:, slot : slot + count] = values.diff(dim=1, prepend=before.unsqueeze(1))
+            residual, written = steps[:, -1], written + count
+        else:
+            residual = image - orbit[0]
+            if last_image is not None:
+                torch.sub(image, last_image, out=images[:, slot])
+                torch.sub(residual, latest, out=residuals[:, slot])
+                written += 1
         latest.copy_(residual)
         self.differences = Differences(images, residuals, image, written)
         if not written:

@@ -27,6 +27,14 @@ class Affine(Operator):
         matrix: A. Dense `(..., d, d)`; sparse `(d, d)`, from torch or SciPy; or a function z ↦ Az.
         offset: b, of shape `(..., d)`, or a number.
         transpose: The function z ↦ Aᵀz, where `matrix` is a function that autograd cannot follow.
+
+    Example:
+        ```python
+        import torch, torchpp
+
+        F = torchpp.operators.Affine(torch.tensor([[1.0, 1.0], [-1.0, 1.0]]), [-3.0, -1.0])
+        print(torchpp.solve(torchpp.Inclusion(F)).point)  # (1, 2)
+        ```
     """
 
     def __init__(

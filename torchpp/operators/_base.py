@@ -25,6 +25,21 @@ class Operator(Storage):
     """A module `(..., d) -> (..., d)` that can be added to another map or a vector, and scaled.
 
     To define one, override `forward`, and set `dimension` if it is known.
+
+    Example:
+        ```python
+        import torch, torchpp
+
+
+        class Cube(torchpp.operators.Operator):
+            dimension = 2
+
+            def forward(self, z):
+                return z**3
+
+
+        print(torchpp.solve(torchpp.Inclusion(2 * Cube() - [2.0, 16.0])).point)  # (1, 2)
+        ```
     """
 
     dimension: int | None = None

@@ -23,11 +23,22 @@ class ConvexGradient(Learned):
 
     A layer is softplus(Uh + Vz + b + Wc), with h the layer before it and U kept positive.
 
+    It maps z `(..., dimension)`, with a context `(..., context_size)` if it has one, to `(..., dimension)`.
+
     Args:
         dimension: The length of z.
         hidden: The width of each layer.
         context_size: The length of the context c; 0 for none.
         modulus: ⟨F(x) − F(y), x − y⟩ ≥ modulus·‖x − y‖². If positive, the solution exists and is unique.
+
+    Example:
+        ```python
+        import torch, torchpp
+
+        operator = torchpp.operators.ConvexGradient(4, (16, 16), context_size=2, modulus=0.1)
+        problem = torchpp.Inclusion(operator.given(torch.randn(8, 2)), torchpp.sets.NonNegative())
+        print(torchpp.solve(problem).point.shape)  # (8, 4)
+        ```
     """
 
     def __init__(

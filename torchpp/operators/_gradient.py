@@ -14,6 +14,14 @@ class Gradient(Operator):
 
     Args:
         f: A smooth function or module `(..., d) -> (...)`.
+
+    Example:
+        ```python
+        import torch, torchpp
+
+        F = torchpp.operators.Gradient(lambda z: (z.exp() - 2 * z).sum(-1))
+        print(torchpp.solve(torchpp.Inclusion(F), torch.zeros(3)).point)  # log 2 in each entry
+        ```
     """
 
     def __init__(self, f: Callable[[Tensor], Tensor]) -> None:

@@ -28,6 +28,7 @@ class Splitting(Protocol):
     def calls(self) -> CallCounter: ...
     def operator(self, z: Tensor) -> Tensor: ...
     def resolvent(self, z: Tensor, step: Tensor) -> Tensor: ...
+    def resolvent_diagonal(self, u: Tensor) -> Tensor | None: ...
     def project_to_domain(self, z: Tensor) -> Tensor: ...
     def has_operator(self) -> bool: ...
 
@@ -74,10 +75,9 @@ class ResolventJacobian:
         self._resolvent = lambda z: task.resolvent(z, gamma)
         self._u = u
         self._tape: Tape | None = None
-        self.diagonal: Tensor | None = None
+        self.diagonal = task.resolvent_diagonal(u) if task.B is None or pattern is not None else None
         """All of P, for a term that acts on each coordinate alone."""
-        if task.B is None:
-            self.diagonal = torch.ones_like(u)
+        if self.diagonal is not None:
             return
         self._tape = Tape(self._resolvent, u, CallCounter())
         if pattern is not None:

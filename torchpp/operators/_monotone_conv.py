@@ -47,9 +47,14 @@ class MonotoneConv2d(ShapedLearned):
             of size 1×1 to shift all pixels alike.
 
     Example:
-        >>> operator = MonotoneConv2d(16, 3, modulus=0.1, context_channels=1)
-        >>> F = operator.given(torch.rand(128, 1, 8, 8))
-        >>> problem = Inclusion(F, NonNegative(), shape=(16, 8, 8))
+        ```python
+        import torch, torchpp
+
+        operator = torchpp.operators.MonotoneConv2d(16, 3, modulus=0.1, context_channels=1)
+        F = operator.given(torch.rand(4, 1, 8, 8))
+        problem = torchpp.Inclusion(F, torchpp.sets.NonNegative(), shape=(16, 8, 8))
+        print(torchpp.solve(problem).variables.shape)  # (4, 16, 8, 8)
+        ```
     """
 
     _context_option = "context_channels"

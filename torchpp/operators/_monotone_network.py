@@ -30,11 +30,22 @@ class MonotoneNetwork(Learned):
     N is 1-Lipschitz, which makes u + N(u) monotone. Its Jacobian is not symmetric, so the rotation that
     players cause each other can vary from point to point.
 
+    It maps z `(..., dimension)`, with a context `(..., context_size)` if it has one, to `(..., dimension)`.
+
     Args:
         dimension: The length of z.
         hidden: The width of each layer. The first is that of u.
         context_size: The length of the context, which shifts every layer; 0 for none.
         modulus: ⟨F(x) − F(y), x − y⟩ ≥ modulus·‖x − y‖². If positive, the solution exists and is unique.
+
+    Example:
+        ```python
+        import torch, torchpp
+
+        operator = torchpp.operators.MonotoneNetwork(4, (16, 16), context_size=2, modulus=0.1)
+        problem = torchpp.Inclusion(operator.given(torch.randn(8, 2)), torchpp.sets.NonNegative())
+        print(torchpp.solve(problem).point.shape)  # (8, 4)
+        ```
     """
 
     def __init__(

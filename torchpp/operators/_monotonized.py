@@ -41,8 +41,14 @@ class Monotonized(ShapedLearned):
         modulus: ⟨F(x) − F(y), x − y⟩ ≥ modulus·‖x − y‖². If positive, the solution exists and is unique.
 
     Example:
-        >>> network = nn.Sequential(nn.Linear(4, 32), nn.GELU(), nn.Linear(32, 4))
-        >>> problem = Inclusion(Monotonized(network, 4, modulus=0.1), NonNegative())
+        ```python
+        import torch, torchpp
+        from torch import nn
+
+        network = nn.Sequential(nn.Linear(4, 32), nn.GELU(), nn.Linear(32, 4))
+        F = torchpp.operators.Monotonized(network, 4, modulus=0.1) - torch.randn(8, 4)
+        print(torchpp.solve(torchpp.Inclusion(F, torchpp.sets.NonNegative())).point.shape)  # (8, 4)
+        ```
     """
 
     _context_option = "context_shape"

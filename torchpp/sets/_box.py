@@ -27,6 +27,18 @@ class Box(ConvexSet):
 
     Scalar bounds fit vectors of any length. Otherwise the last dimension of the bounds is the event,
     unless `shape` is given: then they broadcast against `(..., *shape)`.
+
+    Args:
+        lower: A number, or one for each coordinate, `(..., d)`.
+        upper: Likewise.
+        shape: That of a point, without the batch.
+
+    Example:
+        ```python
+        import torch, torchpp
+
+        print(torchpp.sets.Box(-1.0, 1.0).project(torch.tensor([2.0, 0.5])))  # (1, 0.5)
+        ```
     """
 
     lower: Tensor
@@ -61,7 +73,18 @@ class Box(ConvexSet):
 
 
 class NonNegative(Box):
-    """{x : x ≥ 0}. Without `shape` it fits vectors of any length."""
+    """{x : x ≥ 0}. Without `shape` it fits vectors of any length.
+
+    Args:
+        shape: That of a point, without the batch.
+
+    Example:
+        ```python
+        import torch, torchpp
+
+        print(torchpp.sets.NonNegative().project(torch.tensor([-2.0, 0.5])))  # (0, 0.5)
+        ```
+    """
 
     def __init__(self, shape: Shape | None = None) -> None:
         super().__init__(0.0, math.inf, shape=shape)

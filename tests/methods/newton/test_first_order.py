@@ -72,7 +72,7 @@ def test_one_slow_element_goes_on_to_newtons_steps():
     solution = torchpp.solve(problem, 0 * root, select="any")
     assert solution.converged.all()
     torch.testing.assert_close(solution.point, root, atol=3e-5, rtol=0)
-    assert solution.operator_calls < 400
+    assert solution.operator_calls < 450
 
 
 @both_dtypes

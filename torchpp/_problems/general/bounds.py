@@ -44,6 +44,11 @@ class FlatBounds(NamedTuple):
         if z.dtype != self.lower.dtype:
             return None
         if not torch.is_grad_enabled():
+            if self.interval is not None:
+                return z.clamp(*self.interval)
+            # On a CPU two calls are faster than one clamp by tensors.
+            if self.upper is not None and not z.is_cpu:
+                return z.clamp(self.lower, self.upper)
             return z.maximum(self.lower) if self.upper is None else z.maximum(self.lower).minimum(self.upper)
         # Unlike a clamp, this has derivative 0 on a bound.
         return None if self.interval is None else nn.functional.hardtanh(z, *self.interval)

@@ -53,7 +53,8 @@ class ShortTest:
         if task.inset:
             return False
         if (modulus := self._modulus) is not None and self._is_within(modulus, self._rounding):
-            self.is_conditioned = bool((2 * _SOFT * modulus >= task.scale.slope).all())
+            slope = task.scale.slope if self.shared is None else self.shared.slope
+            self.is_conditioned = bool((2 * _SOFT * modulus >= slope).all())
             return True
         if y.numel() < _LEAST_TO_PROBE or y.shape[-1] <= ALWAYS_DENSE or self._loose is None:
             return False

@@ -32,17 +32,17 @@ class FreeSystem:
     def steps(self, g: Tensor, goal: Tensor | float, *, every_round: bool = False) -> Iterator[SplitPoint]:
         """Points x with their forces Jᵀx − g, until each residual is within `goal` or the steps are slow."""
         iteration, zero = self._iteration(g), torch.zeros_like(g)
-        history = iteration.history(g)
+        history, length = iteration.history(g), iteration.round_length(g)
         yield (point := SplitPoint(zero, zero, -g, -g))
         excess = vector_norm(g, dim=-1, keepdim=True) / goal
         pace = Pace.at(excess)
         while not (pace.excess <= 0 or pace.is_hopeless):
-            rounds, moving = pace.rounds(iteration.round_length), (excess > 1).to(g.dtype)
+            rounds, moving = pace.rounds(length), (excess > 1).to(g.dtype)
             for count in [1] * rounds if every_round else [rounds]:
                 point, history = iteration.advance(point, count, history, moving)
                 yield point
             excess = vector_norm(point.v, dim=-1, keepdim=True) / goal
-            pace = pace.after(rounds * iteration.round_length, Pace.at(excess).excess)
+            pace = pace.after(rounds * length, Pace.at(excess).excess)
         self.solved = pace.excess <= 0
 
     def solve(self, g: Tensor, goal: float) -> SplitPoint | None:

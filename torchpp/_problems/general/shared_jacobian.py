@@ -30,6 +30,8 @@ class SharedJacobian:
         self.slope = (torch.linalg.matrix_norm(matrix) / len(matrix) ** 0.5).reshape(1, 1)
         """The root mean square of the singular values."""
         self.gamma = STEP_SHARE / self.slope
+        self.shift: Tensor | float = 0.0
+        """The anchor's weight τ, if set before `inverse` is formed. It is too small to slow other systems."""
 
     @classmethod
     def measured(cls, tape: Tape) -> "SharedJacobian | None":
@@ -61,9 +63,9 @@ class SharedJacobian:
 
     @cached_property
     def inverse(self) -> Tensor:
-        """(I + γJ)⁻¹."""
+        """(I + γ(J + shift))⁻¹."""
         shifted = self.matrix * self.gamma
-        shifted.diagonal().add_(1)
+        shifted.diagonal().add_((1 + self.gamma * self.shift)[0])
         return torch.linalg.inv_ex(shifted).inverse
 
     @cached_property

@@ -16,13 +16,15 @@ from torchpp._linalg.anderson import Anderson, Differences
 
 _SMALL_BATCH = 4096
 """With no more numbers than this, a deeper history costs no more time."""
+_FEW_ELEMENTS = 8
+_LONG_ROUND = 7
 _MOST_ITERATIONS = 300
 """What a solve by Newton's method or GMRES costs at least, roughly, in these iterations."""
 _LONGEST_STEP = 28
 """In iterations."""
 STEP_SHARE = 0.85
 """γ times F's typical slope. At 1, a direction that is twice as steep would not contract."""
-_TRIAL = 16
+_TRIAL = 14
 """The iterations after which their rate is believed."""
 
 
@@ -47,14 +49,20 @@ class Iteration(NamedTuple):
     resolvent: Callable[[Tensor], Tensor]
     gamma: Tensor
     shared: SharedInverse | None = None
+    passing: Callable[[Tensor], Tensor] | None = None
+    """A quicker `operator`, for values that are used at once and not kept."""
 
-    @property
-    def round_length(self) -> int:
+    def round_length(self, like: Tensor) -> int:
         """The iterations between two extrapolations, which cost as much as several of them.
 
         An even number of forward-backward steps would take a mode that they flip for a fixed one.
         """
-        return 3 if self.shared is None else 4
+        return _LONG_ROUND if self._keeps_all(like) else 3 if self.shared is None else 4
+
+    def _keeps_all(self, like: Tensor) -> bool:
+        """Whether the history holds every iterate, and not one of each round. It does where that is cheap."""
+        few = len(like) <= _FEW_ELEMENTS and like.numel() <= _SMALL_BATCH
+        return few and self.shared is None and like.shape[-1] >= 2 * _LONG_ROUND
 
     def at(self, u: Tensor) -> SplitPoint:
         y = self.resolvent(u)
@@ -62,7 +70,9 @@ class Iteration(NamedTuple):
         return SplitPoint(u, y, force, force.addcdiv(u - y, self.gamma))
 
     def history(self, like: Tensor) -> Differences:
-        depth = 12 if like.numel() <= _SMALL_BATCH else 4 if self.shared is None else 3
+        if self._keeps_all(like):
+            return Differences.empty(like, _LONG_ROUND * min(4, like.shape[-1] // _LONG_ROUND))
+        depth = 8 if like.numel() <= _SMALL_BATCH else 4 if self.shared is None else 3
         return Differences.empty(like, min(depth, like.shape[-1]))
 
     def advance(
@@ -72,18 +82,20 @@ class Iteration(NamedTuple):
         image, iterate = self._forward_backward(point) if self.shared is None else self._reflected(point)
         u = point.u
         anderson = Anderson(history, torch.finfo(u.dtype).eps * vector_norm(u, dim=-1, keepdim=True))
-        for count in range(rounds):
-            for _ in range(self.round_length - (count == 0)):
-                image = iterate(image)
-            u = image = anderson.extrapolate(u, image)
+        length, keeps_all, orbit = self.round_length(u), self._keeps_all(u), [u, image]
+        for _ in range(rounds):
+            while len(orbit) <= length:
+                orbit.append(iterate(orbit[-1]))
+            orbit = [u := anderson.extrapolate(orbit if keeps_all else orbit[::length])]
         return self.at(_finite(point.u.lerp(u, moving))), anderson.differences
 
     def _forward_backward(self, point: SplitPoint) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
         """The first iterate, and the map to the next."""
+        operator = self.passing or self.operator
 
         def iterate(u: Tensor) -> Tensor:
             y = self.resolvent(_finite(u))
-            return y.addcmul(self.gamma, self.operator(y), value=-1)
+            return y.addcmul(self.gamma, operator(y), value=-1)
 
         return point.y.addcmul(self.gamma, point.force, value=-1), iterate
 

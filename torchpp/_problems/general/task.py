@@ -54,6 +54,18 @@ class InclusionTask(Task):
             force = check_output(self._weights.call(self.F, point.clone()), point, "The operator F")
         return self._counted(z, force.reshape(z.shape))
 
+    def passing_operator(self, z: Tensor) -> Tensor:
+        """F for the iterations within a step, which are not audited. Its next call may overwrite this."""
+        if self.F is None or self._is_ours or self._affine is not None:
+            return self.operator(z)
+        self.calls.count += 1
+        flat = len(self.batch_shape) == 1
+        point = (z if flat else self.unflatten(z)).clone()
+        force = self._weights.call(self.F, point)
+        if not (isinstance(force, Tensor) and force.shape == point.shape and force.dtype == z.dtype):
+            check_output(force, point, "The operator F")
+        return force if flat else force.reshape(z.shape)
+
     def _by_affine_form(self, z: Tensor) -> Tensor:
         assert self._affine is not None
         return self._counted(z, self._affine.offset.addmm(z, self._affine.matrix.T))
@@ -79,10 +91,11 @@ class InclusionTask(Task):
 
     @cached_property
     def _affine(self) -> AffineForm | None:
-        """On the flat batch. It is formed only where the batch is large enough to repay that."""
+        """On the flat batch. It is formed only where that is free, or where the batch repays it."""
+        stored = type(self.F) is Affine and type(self.F.linear) is Dense
         with torch.no_grad():
             points = self.unflatten(self.anchor)
-            form = affine_form(self.F, points) if is_worth_sharing(self.anchor) else None
+            form = affine_form(self.F, points) if stored or is_worth_sharing(self.anchor) else None
             if form is None:
                 return None
             return AffineForm(
@@ -100,13 +113,13 @@ class InclusionTask(Task):
 
     @cached_property
     def _shared_jacobian(self) -> SharedJacobian | None:
+        if self.F is None or not is_worth_sharing(self.anchor):
+            return None
         if self._affine is not None:
             known = None if (own := self.own_modulus()) is None else own[:1]
             shared: SharedJacobian | None = SharedJacobian(self._affine.matrix, exact=True, modulus=known)
-        elif self.F is not None and is_worth_sharing(self.anchor):
-            shared = SharedJacobian.measured(self.tape(self._scattered()))
         else:
-            return None
+            shared = SharedJacobian.measured(self.tape(self._scattered()))
         return shared if shared is not None and 0 < shared.slope < torch.inf else None
 
     def definite_jacobian(self, tape: Tape) -> SharedJacobian | None:
@@ -130,8 +143,13 @@ class InclusionTask(Task):
             return torch.ones_like(z)
         return None if self.inset or self._bounds is None else self._bounds.inside(z)
 
-    def is_orthant(self) -> bool:
-        return not self.inset and self._bounds is not None and self._bounds.interval == (0, torch.inf)
+    def resolvent_diagonal(self, u: Tensor) -> Tensor | None:
+        """All of the resolvent's Jacobian, if it is known without autograd."""
+        return self.inside_bounds(u) if self.B is None or u.dtype == self.anchor.dtype else None
+
+    def interval(self) -> tuple[float, float] | None:
+        """The bounds, if B is a box with the same constant ones for all coordinates."""
+        return None if self.inset or self._bounds is None else self._bounds.interval
 
     def _clamped(self, z: Tensor) -> Tensor | None:
         return None if self.inset or self._bounds is None else self._bounds.clamped(z)

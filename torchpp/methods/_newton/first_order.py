@@ -4,7 +4,10 @@ To show a solution to be the nearest they first solve F + τ(· − x₀) for on
 Along a set of many solutions they would take 1/τ steps, so such a problem goes on to Newton's path.
 """
 
+from collections.abc import Callable
 from enum import IntEnum
+from functools import partial
+from operator import methodcaller
 from typing import NamedTuple
 
 import torch
@@ -85,6 +88,7 @@ def begin(task: InclusionTask, goal: Goal) -> FirstOrderState:
         weight = (0.1 * goal.tol.clamp(100 * eps, default_tol(gamma.dtype)).sqrt() + blur) / (20 * gamma)
         if shared is not None and shared.modulus is not None:
             weight = weight * (20 * gamma * shared.modulus).clamp(max=10) / 2
+            shared.shift = weight.amin()
     force = force if weight is None else force.addcmul(weight, y - task.anchor)
     point = SplitPoint(y.addcmul(gamma, normal), y, force, force + normal)
     residual = vector_norm(point.v, dim=-1, keepdim=True)
@@ -120,17 +124,16 @@ def _typical_step(task: InclusionTask, y: Tensor, force: Tensor) -> Tensor:
 
 
 def _splitting(task: InclusionTask, gamma: Tensor, weight: Tensor | None, shared: bool) -> Iteration:
-    def pulled(y: Tensor) -> Tensor:
-        assert weight is not None
-        return task.operator(y).addcmul(weight, y - task.anchor)
+    def pulled(F: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+        return F if weight is None else lambda y: F(y).addcmul(weight, y - task.anchor)
 
-    splitting = Iteration(
-        task.operator if weight is None else pulled, lambda u: task.resolvent(u, gamma), gamma
-    )
+    interval = task.interval()
+    resolvent = partial(task.resolvent, step=gamma) if interval is None else methodcaller("clamp", *interval)
+    splitting = Iteration(pulled(task.operator), resolvent, gamma, passing=pulled(task.passing_operator))
     jacobian = task.shared_jacobian() if shared else None
     if jacobian is None:
         return splitting
-    reflect = torch.abs if task.is_orthant() else lambda u: u.lerp(splitting.resolvent(u), 2)
+    reflect = torch.abs if interval == (0, torch.inf) else lambda u: u.lerp(resolvent(u), 2)
     return splitting._replace(shared=SharedInverse(jacobian.inverse.T, jacobian.reflection.T, reflect))
 
 
@@ -205,11 +208,8 @@ def plan(task: InclusionTask, state: FirstOrderState) -> FirstOrderState | None:
             return None
         state = _with_shorter_steps(task, state)
     task.note_splitting_step(state.gamma)
-    if state.shared and state.anchor_weight is not None:
-        # The inverse leaves τ out, so each step has a slightly different fixed point.
-        state.history.interrupt(keep=True)
     splitting = _splitting(task, state.gamma, None, state.shared)
-    return state._replace(rounds=state.pace.rounds(splitting.round_length))
+    return state._replace(rounds=state.pace.rounds(splitting.round_length(state.point.u)))
 
 
 def _with_shorter_steps(task: InclusionTask, state: FirstOrderState) -> FirstOrderState:
@@ -225,7 +225,7 @@ def step(task: InclusionTask, state: FirstOrderState) -> FirstOrderState:
     moving = (state.excess > 1).to(state.gamma.dtype)
     differences = state.history.differences or splitting.history(state.point.u)
     point, state.history.differences = splitting.advance(state.point, state.rounds, differences, moving)
-    iterations = state.rounds * splitting.round_length
+    iterations = state.rounds * splitting.round_length(point.u)
     state = state._replace(point=point, previous=state.point.y, unassessed=iterations)
     return state._replace(excess=_excess(task, state))
 

@@ -40,6 +40,14 @@ class Newton(Method[State]):
     slow it takes long proximal steps, and solves each by a semismooth Newton method (Qi and Sun, 1993) on
     Robinson's normal map, with autograd's Jacobian products. For the nearest solution it follows the
     resolvent J_λ(x₀) while λ grows. Where Newton's method stalls it takes Tseng's short steps.
+
+    Example:
+        ```python
+        import torch, torchpp
+
+        problem = torchpp.Inclusion(lambda z: z.sinh() - 1, torchpp.sets.NonNegative())
+        print(torchpp.solve(problem, torch.zeros(3), method=torchpp.methods.Newton()).point)  # 0.8814
+        ```
     """
 
     selects_nearest = True
