@@ -23,10 +23,10 @@ class Time(NamedTuple):
 
 
 def best_of_few(run: Callable[[], Any], after_first: Callable[[], None] = lambda: None) -> tuple[float, Any]:
-    """The least time of seven runs, but of at least 0.2 and at most about 2 seconds; and the last result."""
+    """The least time of seven runs, but of at least 1 and at most about 2 seconds; and the last result."""
     times: list[float] = []
     spent = 0.0
-    while (spent < 2 and len(times) < 7) or spent < 0.2:
+    while (spent < 2 and len(times) < 7) or spent < 1:
         began = time.perf_counter()
         result = run()
         times.append(time.perf_counter() - began)

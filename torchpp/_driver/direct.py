@@ -10,7 +10,6 @@ from torchpp._driver.records import Solution
 from torchpp._driver.run import _plain_arithmetic, aside
 from torchpp._driver.stopping import Stopping
 from torchpp._problems.task import Problem, Request
-from torchpp._status import Status
 from torchpp.methods._choice import direct_method
 from torchpp.methods._compiled.records import DirectStep, Start, Wanted
 
@@ -40,7 +39,7 @@ def direct_solution(step: DirectStep) -> Solution:
     return Solution(
         point=each.point,
         converged=each.converged,
-        status=torch.full_like(each.converged, Status.CONVERGED.value, dtype=torch.int64),
+        status=torch.zeros_like(each.gap, dtype=torch.int64),  # Status.CONVERGED
         message=all_converged(each.gap.numel(), step.steps, "duality gap", step.largest_gap),
         v=each.v,
         epsilon=each.epsilon,

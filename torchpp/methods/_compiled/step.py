@@ -10,10 +10,10 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 import torch
+from torch import Tensor
 
 from torchpp import _kernel
 from torchpp._kernel.access import is_available, is_ordinary, row_stride
-from torchpp._problems.inputs import broadcast_batches, tensors_in
 from torchpp._problems.matrix.game import MatrixGame
 from torchpp._problems.task import default_tol
 from torchpp.methods._compiled import arrays
@@ -34,48 +34,40 @@ def pivot_compiled(
     began, payoffs = time.monotonic(), game.payoffs
     if not (is_ordinary(payoffs) and payoffs.is_floating_point() and payoffs.ndim >= 2):
         return None
-    *games, n, m = payoffs.shape
-    if not (n * m <= _MOST_CELLS and n * m * min(n, m) <= most_work and payoffs.numel()):
-        return None
-    if not (anchor is start.point is None or all(map(is_ordinary, tensors_in(anchor, *start)))):
+    shape = payoffs.shape
+    n, m = shape[-2], shape[-1]
+    if not (n * m <= _MOST_CELLS and n * m * min(n, m) <= most_work and shape.numel()):
         return None
     if torch.is_inference_mode_enabled():
         # Autograd may use the results later.
         with torch.inference_mode(False), torch.no_grad():
             return pivot_compiled(game, most_work, anchor, start, wanted)
 
-    batch, start_size = torch.Size(games), arrays.size_of_start(start.point, n, m)
-    x0 = arrays.joined_point(anchor, "anchor", n, m)
-    first = arrays.joined_point(start.point, "start", *start_size)
-    if any(z is not None and z.ndim > 1 and z.shape[:-1] != batch for z in (x0, first)):
-        batch = broadcast_batches(payoffs=games, anchor=x0, start=first)
-    earlier = (start.anchor, start.witness) if start_size == (n, m) else (None, None)
-    if first is not None and any(z is not None and z.shape != first.shape for z in earlier):
+    single = payoffs.dtype != torch.float64
+    dtype = torch.float32 if single else torch.float64
+    points = arrays.read_points(anchor, start, shape, dtype)
+    if points is None:
         return None
-    dtype = torch.float64 if payoffs.dtype == torch.float64 else torch.float32
+    batch, start_size, vectors, anchor_requires_grad = points
     tables, stride = arrays.packed(payoffs.to_dense(), 2, batch, dtype)
-    assert tables is not None
-    inputs = [
-        (tables, stride),
-        *(arrays.packed(point, 1, batch, dtype) for point in (x0, first, earlier[0])),
-        arrays.packed(earlier[1], 1, batch, torch.float64),
-    ]
+    inputs = (tables, stride), *vectors
     certified = arrays.allocate(batch, n + m, dtype)
-    form = n, m, dtype == torch.float32, -1 if game.row_minimizes else 1, row_stride(tables)
+    form = n, m, single, -1 if game.row_minimizes else 1, row_stride(tables)
     goal = wanted.nearest, wanted.tol or default_tol(dtype), wanted.atol or 0.0
 
     def solve(begin: int, end: int) -> _Tally:
         # A thread that is in here keeps the tensors alive, whatever interrupts the caller.
-        given = [(0 if tensor is None else tensor.data_ptr(), stride) for tensor, stride in inputs]
-        results = [tensor.data_ptr() for tensor in certified]
-        return _kernel._dense.solve(form, goal, start_size, given, results, begin, end)
+        given = [(0, 0) if each is None else (each[0].data_ptr(), each[1]) for each in inputs]
+        return _kernel._dense.solve(
+            form, goal, start_size, given, [*map(Tensor.data_ptr, certified)], begin, end
+        )
 
     count = batch.numel()
     deadline = math.inf if wanted.max_seconds is None else began + wanted.max_seconds
     solved, steps, calls, pivots, gap = _in_chunks(solve, count, _chunk_size(n, m), deadline)
     if not solved:
         return None
-    requires_grad = payoffs.requires_grad or (x0 is not None and x0.requires_grad)
+    requires_grad = payoffs.requires_grad or anchor_requires_grad
     return DirectStep(certified, n, solved == count, steps, calls, pivots, gap, requires_grad, began)
 
 
