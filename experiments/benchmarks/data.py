@@ -14,7 +14,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils.data import BatchSampler, DataLoader, RandomSampler, TensorDataset
+from torch.utils.data import DataLoader, TensorDataset
 
 import torchpp
 from experiments.benchmarks import data_peers as peers
@@ -26,7 +26,7 @@ RESIDUAL = 1e-4
 BATCH_SIZE = 1000
 PEER_PASSES = 40
 SETTINGS = {
-    peers.svrg: [(256, 0.15, 0.01), (256, 0.25, 0.01), (64, 0.05, 0.002), (64, 0.1, 0.002), (64, 0.1, 0.01)],
+    peers.svrg: [(256, 0.25, 0.01), (64, 0.1, 0.002), (64, 0.1, 0.01), (64, 0.1, 0.025), (64, 0.15, 0.01)],
     peers.extragradient: [(256, 0.3, 0.03), (256, 1.0, 0.03), (256, 0.1, 0.01)],
 }
 """The batch size, and the step sizes of the model and of the adversary."""
@@ -51,16 +51,19 @@ def row(*cells: object) -> None:
     print(f"| {' | '.join(map(str, cells))} |", flush=True)
 
 
+class _OwnDataset(TensorDataset):
+    """Like any class of the user's, it is read one example at a time."""
+
+
 def passes(rows: int) -> None:
     data = problems.images(rows)
-    dataset = TensorDataset(*data)
-    in_batches = BatchSampler(RandomSampler(dataset), BATCH_SIZE, drop_last=False)
+    whole, by_rows = (
+        DataLoader(kind(*data), BATCH_SIZE, shuffle=True) for kind in (TensorDataset, _OwnDataset)
+    )
     games = {
         "in memory": robust_game(lambda model, weights: group_risk(model, weights, data), None),
-        "`DataLoader`, indexed by batch": robust_game(
-            group_risk, DataLoader(dataset, None, sampler=in_batches)
-        ),
-        "`DataLoader`, row by row": robust_game(group_risk, DataLoader(dataset, BATCH_SIZE, shuffle=True)),
+        "shuffled `DataLoader` on a `TensorDataset`": robust_game(group_risk, whole),
+        "the same on a `Dataset` that is read row by row": robust_game(group_risk, by_rows),
     }
     table("Data", "Passes", "Residual", "Seconds", "Over in memory")
     seconds: list[float] = []

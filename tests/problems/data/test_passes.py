@@ -3,11 +3,13 @@ import sys
 
 import pytest
 import torch
+from torch.utils.data import DataLoader, TensorDataset
 
 from tests.monitors.events import read_run
 from tests.problems.data.cases import Counted, least_squares, loader, regression
 from torchpp import ConvergenceWarning, Inclusion, Solution, Status, solve
 from torchpp._monitors import progress
+from torchpp._problems.data.loaders import batches_of
 from torchpp._problems.data.passes import Passes
 from torchpp._problems.data.sample import draw_sample
 
@@ -71,6 +73,12 @@ def test_the_time_limit_is_met_between_the_passes_of_one_step(monkeypatch):
         solution = solve(problem(data), START.new_zeros(30), max_seconds=9, select="any")
     assert solution.status == Status.MAX_SECONDS
     assert data.passes == 9
+
+
+@pytest.mark.cpu
+def test_a_tensor_dataset_is_read_in_the_batches_that_its_loader_would_give():
+    data = DataLoader(TensorDataset(X, Y), batch_size=3, sampler=[4, -1, 0, 7])
+    torch.testing.assert_close(list(batches_of(data)), list(data), rtol=0, atol=0)
 
 
 def test_torch_func_is_refused():

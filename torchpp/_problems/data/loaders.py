@@ -1,10 +1,11 @@
-"""What can be told of a source of batches without reading it."""
+"""Sources of batches: the checks that need no pass, and the ways to read a `DataLoader`."""
 
 import copy
 from collections.abc import Iterable, Iterator, Mapping, Sized
 from typing import Any, cast
 
 import numpy as np
+import torch
 from torch import Tensor
 from torch.utils.data import (
     BatchSampler,
@@ -14,7 +15,9 @@ from torch.utils.data import (
     IterableDataset,
     RandomSampler,
     SubsetRandomSampler,
+    TensorDataset,
     WeightedRandomSampler,
+    default_collate,
 )
 
 from torchpp._problems.data.batches import Batch
@@ -69,6 +72,25 @@ def _check_sampling(loader: DataLoader[Any]) -> None:
             f"The data changes between passes: with shuffling, drop_last=True leaves out another {left:,} of "
             "the examples each time. Pass drop_last=False; a short last batch gets its due weight."
         )
+
+
+def batches_of(data: Iterable[Batch]) -> Iterator[Batch]:
+    """One pass. A plain loader would stack the rows of a `TensorDataset` one by one, several times slower."""
+    if (
+        type(data) is DataLoader
+        and type(dataset := data.dataset) is TensorDataset
+        and data.batch_sampler is not None
+        and data.collate_fn is default_collate
+        and not (data.num_workers or data.pin_memory)
+        and all(tensor.layout == torch.strided for tensor in dataset.tensors)
+    ):
+        drawn = (torch.as_tensor(rows, device="cpu") for rows in data.batch_sampler)
+        return ([_rows(tensor, rows) for tensor in dataset.tensors] for rows in drawn)
+    return iter(data)
+
+
+def _rows(tensor: Tensor, rows: Tensor) -> Tensor:
+    return tensor.index_select(0, rows.where(rows >= 0, rows + len(tensor)).to(tensor.device))
 
 
 def without_padding(data: Iterable[Batch]) -> Iterable[Batch]:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchpp._batch import widen
 from torchpp._deadline import check_deadline
 from torchpp._problems.data.batches import Batch, moved, size_of, tensors_of
-from torchpp._problems.data.loaders import FOR_STREAMS, READ_AGAIN, check_data, without_padding
+from torchpp._problems.data.loaders import FOR_STREAMS, READ_AGAIN, batches_of, check_data, without_padding
 from torchpp._ranks import Ranks
 
 Means = Sequence[Tensor | None]
@@ -72,7 +72,7 @@ class Passes:
         totals: list[Tensor | None] = [None] * len(like)
         examples = 0
         with _outside_vmap():
-            batches = iter(self._source)
+            batches = batches_of(self._source)
         while True:
             with scope() if self._has_graph else nullcontext():
                 if (batch := self._next(batches, like[0])) is _END:
