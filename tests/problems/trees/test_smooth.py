@@ -87,7 +87,6 @@ def test_openspiels_own_regularised_gap_vanishes(name, given):
     game, solver = torchpp.openspiel.from_game(spiel, temperature=temperatures), MMDDilatedEnt(spiel, 1.0)
     solution = solve(game)
     assert solution.steps <= 10
-    game.temperature = None
     for solver.alpha, point in zip(given, solution.point, strict=True):
         assert abs(dilated_gap(solver, torchpp.openspiel.to_policy(game, point))) < 1e-9
 
@@ -130,6 +129,10 @@ def test_a_set_that_is_never_reached_has_the_smooth_best_response(t, first, tmp_
     behaviour = game.behaviour(solve(game))[0]
     assert behaviour["first"]["in"] == 0
     assert behaviour["second"]["a"] == pytest.approx(1 / (1 + 9 * math.exp(-1 / t)))
+    game.temperature = torch.tensor([t, t], dtype=torch.float64)
+    batch = solve(game)
+    assert game.behaviour(batch)[0]["second"]["a"] == pytest.approx([behaviour["second"]["a"]] * 2)
+    assert game.behaviour(batch.point[0])[0]["first"] == {"out": 1, "in": 0}
 
 
 def test_a_huge_penalty_is_the_same_as_a_zero_in_the_reference(tmp_path):

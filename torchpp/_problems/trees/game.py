@@ -20,6 +20,7 @@ from torchpp._problems.trees.payoffs import TreePayoffs, payoff_matrix
 from torchpp._problems.trees.smooth import SmoothTreeTask
 from torchpp._problems.trees.task import TreeTask
 from torchpp._problems.trees.treeplex import Treeplex, gather
+from torchpp._problems.variables import ends_in
 from torchpp._problems.zero_sum_backward import StoredPayoffs, TreePullback
 
 
@@ -137,6 +138,9 @@ class TreeGame(RegularisedGame):
         """A plan does not show the behaviour in sets that it avoids, or whose probability underflows."""
         limits = torch.finfo(point.dtype)
         if point.amin() > (least := limits.tiny / limits.eps):
+            return shares
+        # A part of a batch does not tell which temperatures are its own.
+        if (batch := self._task(None, None).batch_shape) and not ends_in(point.shape[:-1], batch):
             return shares
         task = self._task(None, point)
         assert isinstance(task, SmoothTreeTask)

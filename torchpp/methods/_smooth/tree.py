@@ -41,7 +41,7 @@ class TreeLogitPath(Method[LogitState]):
             state = state.at(t, *game.imbalance(state.logits, state.losses, t))
         z = game.plans.log_plan(state.logits).exp()
         system = TreeLogitSystem(game, game.factoriser, z, state.logits.exp(), t)
-        return state._replace(direction=system.solve_levelled(-state.residual, 1e-6))
+        return state._replace(direction=system.solve_levelled(-state.residual, 1e-4))
 
     def _step(self, game: SmoothTreeTask, state: LogitState) -> LogitState:
         plans, t = game.plans, state.temperature
