@@ -21,7 +21,7 @@ static inline double violation_of(const Polyhedron *set, int constraint, const d
     return dot(set->normals + constraint * set->dimension, x, set->dimension) - set->limits[constraint];
 }
 
-/* Split a constraint's normal, by Gram-Schmidt twice. Returns the length of the part outside the span. */
+/* Split a constraint's normal, by Gram-Schmidt. Returns the length of the part outside the span. */
 VECTORISED static double split_normal(ActiveSet *active, int constraint) {
     const Polyhedron *set = active->set;
     const int d = set->dimension, count = active->count;
@@ -33,17 +33,22 @@ VECTORISED static double split_normal(ActiveSet *active, int constraint) {
         outside[constraint - set->rows] = -1;
     }
     clear(active->inside, count);
+    double square = dot(outside, outside, d);
     for (int pass = 0; pass < 2; pass++) {
         for (int k = 0; k < count; k++) shares[k] = dot(active->q + k * d, outside, d);
         for (int k = 0; k < count; k++) add_multiple(outside, -shares[k], active->q + k * d, d);
         add_multiple(active->inside, 1, shares, count);
+        /* Only cancellation calls for the second pass (Daniel, Gragg, Kaufman and Stewart, 1976). */
+        const double before = square;
+        square = dot(outside, outside, d);
+        if (square > before / 2) break;
     }
     copy(shares, active->inside, count);
     for (int k = count - 1; k >= 0; k--) {
         shares[k] /= active->r[k * d + k];
         add_multiple(shares, -shares[k], active->r + k * d, k);
     }
-    return count < d ? sqrt(dot(outside, outside, d)) : 0;
+    return count < d ? sqrt(square) : 0;
 }
 
 static void add_member(ActiveSet *active, int constraint, double length, double multiplier) {
