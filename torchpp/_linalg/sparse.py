@@ -28,6 +28,7 @@ def compress_unsorted(rows: Tensor, columns: Tensor, values: Tensor, shape: tupl
 def apply(matrix: Tensor, vectors: Tensor) -> Tensor:
     """A CSR matrix times each of `vectors`, `(batch, ..., length)`."""
     flat = vectors.flatten(0, -2)
-    # The kernel for one vector is much the fastest, and an element has at most two.
-    product = torch.stack([matrix.mv(each) for each in flat]) if len(vectors) == 1 else (matrix @ flat.T).T
+    # On a CPU the kernel for one vector is much the fastest, and an element has at most two.
+    singly = len(vectors) == 1 and vectors.is_cpu
+    product = torch.stack([matrix.mv(each) for each in flat]) if singly else (matrix @ flat.T).T
     return product.reshape(*vectors.shape[:-1], -1)

@@ -51,6 +51,9 @@ class Extent(NamedTuple):
         """Of sign·payoffs, `(batch, n, m)`, with no copy."""
         return cls.of((payoffs.amin(-1), payoffs.amax(-1)), (payoffs.amin(-2), payoffs.amax(-2)), sign)
 
+    def has_offset(self) -> bool:
+        return self.offset.is_meta or bool(self.offset.any())
+
     def expand(self, batch: int) -> Self:
         return type(self)(*(field.expand(batch, -1) for field in self))
 
@@ -59,6 +62,8 @@ class Table(ABC):
     """The maximiser's payoffs less `extent.offset`, called A here, for each batch element."""
 
     extent: Extent
+    shifted: bool = True
+    """False if the offset is known to be 0, as it is for most games. That saves a product its correction."""
 
     @property
     @abstractmethod
@@ -101,5 +106,7 @@ class Table(ABC):
 
     def _centre(self, product: Tensor, vectors: Tensor) -> Tensor:
         """Turn a product with the payoffs as given into one with A."""
+        if not self.shifted:
+            return product
         offset = self.extent.offset.to(product.dtype).reshape(-1, *[1] * (product.ndim - 1))
         return product.addcmul(offset, vectors.sum(-1, keepdim=True), value=-1)

@@ -153,6 +153,7 @@ class BorrowedTable(DenseTable):
     extent: Extent
     centred: Tensor | None
     """sign·A, stored only where the given tensor would not do for fast products."""
+    shifted: bool = True
 
     @classmethod
     def of(
@@ -166,7 +167,7 @@ class BorrowedTable(DenseTable):
         if strided or cancels or payoffs.dtype != dtype:
             extent = extent._replace(offset=widen(extent.offset.to(dtype)))
             centred = payoffs.to(dtype, copy=True).sub_(sign * extent.offset.unsqueeze(-1).to(dtype))
-        return cls(payoffs, sign, extent.expand(batch), centred)
+        return cls(payoffs, sign, extent.expand(batch), centred, extent.has_offset())
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -23,6 +23,7 @@ class SparseTable(Table):
     wide: _BothWays
     narrow: _BothWays
     extent: Extent
+    shifted: bool = True
 
     @classmethod
     def of(cls, payoffs: Tensor, sign: int, dtype: torch.dtype, batch: int) -> Self:
@@ -37,7 +38,8 @@ class SparseTable(Table):
             return _BothWays(compress(rows, columns, values, (n, m)), transpose)
 
         wide = both_ways(values)
-        return cls(wide, wide if values.dtype == dtype else both_ways(values.to(dtype)), extent.expand(batch))
+        narrow = wide if values.dtype == dtype else both_ways(values.to(dtype))
+        return cls(wide, narrow, extent.expand(batch), extent.has_offset())
 
     @property
     def shape(self) -> tuple[int, int]:
