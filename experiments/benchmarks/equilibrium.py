@@ -153,7 +153,7 @@ def compare(name: str, options: argparse.Namespace) -> tuple[list[str], list[str
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=MODELS, default=list(MODELS))
-    parser.add_argument("--epochs", type=int, default=6)
+    parser.add_argument("--epochs", type=int, default=4)
     parser.add_argument("--modulus", type=float, default=0.1)
     parser.add_argument("--repeats", type=int, help="of each timed step; the least time counts")
     parser.add_argument("--seed", type=int, default=0)
