@@ -261,7 +261,14 @@ def replaced(payoffs):
     return game
 
 
+def with_reference():
+    game = MatrixGame(uniform(3, 3))
+    game.reference = torch.full((3,), 1 / 3), None
+    return game
+
+
 BAD = {
+    "a reference with no temperature": lambda: solve(with_reference()),
     "a NaN payoff": lambda: solve(changed(torch.nan)),
     "an infinite payoff": lambda: solve(changed(-torch.inf)),
     "a NaN in a corner": lambda: MatrixGame(changed(torch.nan).payoffs[1, :, :2]),

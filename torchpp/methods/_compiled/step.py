@@ -29,7 +29,7 @@ def pivot_compiled(
     game: MatrixGame, most_work: int, anchor: object, start: Start, wanted: Wanted
 ) -> DirectStep | None:
     """None if the kernel does not apply, or solves no element. `most_work` bounds n·m·min(n, m)."""
-    if game.temperature is not None or not is_available():
+    if game.temperature is not None or game._held_references() or not is_available():
         return None
     began, payoffs = time.monotonic(), game.payoffs
     if not (is_ordinary(payoffs) and payoffs.is_floating_point() and payoffs.ndim >= 2):
