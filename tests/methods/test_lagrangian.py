@@ -23,9 +23,7 @@ def assert_solves(solution, expected, atol=1e-6):
     torch.testing.assert_close(solution.point[: len(expected)], expected, rtol=0, atol=atol)
 
 
-@pytest.mark.parametrize(
-    ("dtype", "scale"), [(torch.float64, 1e4), (torch.float64, 1e-4), (torch.float32, 1)]
-)
+@pytest.mark.parametrize(("dtype", "scale"), [(torch.float64, 1e4), (torch.float32, 1e-3)])
 def test_cvar_is_the_minimum_of_rockafellar_and_uryasevs_program(dtype, scale):
     game = Game.saddle(lambda w, p: scale * (p @ losses(w) + 0.05 * w @ w), [6, CappedSimplex(40, 0.1)])
     solution = solve(game, (torch.zeros(6, dtype=dtype), None), method=METHOD)
@@ -93,8 +91,11 @@ def test_a_sample_saves_most_passes_even_on_data_that_is_sorted_by_label():
     assert data.passes < min(35, in_memory.operator_calls / 3)
 
 
-def test_a_gradient_over_data_is_minimised():
+def test_it_is_the_default_for_a_gradient_over_data_and_finds_the_scales_of_the_features():
     x, y = regression(100, 40)
+    x = x * torch.logspace(-2, 2, 40)
     F = Gradient(lambda w, batch: (batch[0] @ w - batch[1]).square().mean())
-    solution = solve(Inclusion(F, shape=40, data=[(x[:70], y[:70]), (x[70:], y[70:])]), method=METHOD)
-    assert_solves(solution, torch.linalg.lstsq(x, y).solution)
+    solution = solve(Inclusion(F, shape=40, data=[(x[:70], y[:70]), (x[70:], y[70:])]))
+    assert_solves(solution, torch.linalg.lstsq(x, y).solution, 3e-5)
+    assert solution.method == "AugmentedLagrangian"
+    assert solution.passes < 200

@@ -6,12 +6,16 @@ from typing import NamedTuple, Self, TypeVar
 
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
 Point = TypeVar("Point")
 
 _MOST_PAIRS = 100
 """On CVaR, 100 pairs take half the calls of 30."""
 _MOST_ENTRIES = 2**24
+_LEAST_PAIRS = 5
+_UNEVEN = 3e4
+"""Curvatures within this factor do better with one number, as those of pixels do."""
 _MOST_TRIALS = 12
 
 
@@ -35,6 +39,16 @@ class SecantPairs(NamedTuple):
         moves, changes = torch.cat([self.moves[dropped:], move]), torch.cat([self.changes[dropped:], change])
         kept = torch.nn.functional.pad(self.products[dropped:, dropped:], (0, 0, 0, 1))
         return type(self)(moves, changes, torch.cat([kept, moves.mm(change.T)], 1))
+
+    def diagonal(self, curvature: float) -> Tensor | float:
+        """An initial Hessian: `curvature`, unless the pairs show the coordinates to be badly scaled."""
+        if len(self.moves) < _LEAST_PAIRS:
+            return curvature
+        sizes = (vector_norm(self.changes, dim=0) / vector_norm(self.moves, dim=0)).unsqueeze(0)
+        known = (sizes > 0) & sizes.isfinite()
+        sizes = sizes.where(known, sizes.where(known, 0.0).amax())
+        even = ~(sizes.amax() > _UNEVEN * sizes.amin())
+        return (sizes * (self.changes[-1].square() / sizes).sum()).masked_fill(even, curvature)
 
     def solve(self, right: Tensor, initial: Callable[[Tensor], Tensor]) -> Tensor:
         """The inverse Hessian times `right`. `initial` stands for it where the pairs say nothing."""

@@ -30,7 +30,9 @@ def assessed(task: InclusionTask, state: LagrangianState, move: Tensor) -> Lagra
     residual, distance, length, moved, entry, rounding, tol, limit = torch.stack(sizes).tolist()
     if residual < state.record / 2:
         state = state._replace(record=residual, idle=0)
-    rounded = state.idle >= _PATIENCE_AT_ROUNDING and state.record <= 4 * rounding
+    # The task's rounding is only an estimate, so a residual above it gets longer.
+    patience = _PATIENCE_AT_ROUNDING * (1 if state.record <= rounding / 4 else 3)
+    rounded = state.idle >= patience and state.record <= 4 * rounding
     if state.idle >= PATIENCE and not rounded:
         return state._replace(phase=int(Phase.FAILED))
     allowed, reach = _allowed_excess(tol, dtype, distance, length), max(length, 1)

@@ -116,7 +116,9 @@ def step(task: InclusionTask, state: LagrangianState) -> LagrangianState:
     # Many multipliers, such as one for each example, give φ a curvature that no sample shows.
     sample = task.data.sample(x) if task.data is not None and few else None
     hessian = None if sample is None else SampledHessian(task, objective, current, sample, state.damping)
-    initial = partial(torch.div, other=state.curvature) if hessian is None else hessian.solve
+    initial = (
+        partial(torch.div, other=state.pairs.diagonal(state.curvature)) if hessian is None else hessian.solve
+    )
     direction = -state.pairs.solve(current.gradient, initial)
 
     def trial(length: float) -> tuple[Evaluation, float]:
