@@ -13,7 +13,10 @@ NORMAL = torch.tensor([1.0, 2.0], dtype=torch.float64)
 
 class Square(sets.ConvexSet):
     event_shape = (2,)
-    out = torch.zeros(2, dtype=torch.float64)
+
+    def __init__(self):
+        super().__init__()
+        self.out = torch.zeros(2, dtype=torch.float64)
 
     def project(self, z):
         return torch.clamp(z.detach(), 0, 1, out=self.out)
