@@ -117,6 +117,7 @@ def test_a_large_sparse_game_is_solved_and_differentiated_by_products():
 def test_each_method_solves_it_or_says_why_not(name):
     game, method = MatrixGame(SMALL, temperature=3.0), getattr(methods, name)()
     if name not in (
+        "AugmentedLagrangian",
         "Extragradient",
         "ForwardBackward",
         "InteriorPoint",
