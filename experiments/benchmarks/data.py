@@ -25,6 +25,8 @@ from torchpp.sets import CappedSimplex, Simplex
 RESIDUAL = 1e-4
 BATCH_SIZE = 1000
 PEER_PASSES = 40
+MEMORY_STEPS = 8
+"""Equally many at both sizes, since L-BFGS keeps two vectors for each."""
 SETTINGS = {
     peers.svrg: [(256, 0.25, 0.01), (64, 0.1, 0.002), (64, 0.1, 0.01), (64, 0.1, 0.025), (64, 0.15, 0.01)],
     peers.extragradient: [(256, 0.3, 0.03), (256, 1.0, 0.03), (256, 0.1, 0.01)],
@@ -96,7 +98,7 @@ def _megabytes_in_use() -> float:
     return int(status["RssAnon"].split()[0]) / 1024
 
 
-def _peak_of_solve(folder: Path) -> tuple[int, bool, float]:
+def _peak_of_solve(folder: Path) -> tuple[int, float, float]:
     """In a process of its own. Memory is read at each batch, when that batch's graph is alive."""
     torch.set_num_threads(1)
     peaks = [before := _megabytes_in_use()]
@@ -106,20 +108,19 @@ def _peak_of_solve(folder: Path) -> tuple[int, bool, float]:
         peaks[0] = max(peaks[0], _megabytes_in_use())
         return loss
 
-    solution, _ = timed_solve(
-        robust_game(risk, MappedBatches(folder, BATCH_SIZE)), select="any", atol=RESIDUAL
-    )
-    return solution.passes, bool(solution.converged), peaks[0] - before
+    game = robust_game(risk, MappedBatches(folder, BATCH_SIZE))
+    solution, _ = timed_solve(game, select="any", atol=RESIDUAL, max_steps=MEMORY_STEPS)
+    return solution.passes, float(solution.v.norm()), peaks[0] - before
 
 
 def memory(rows: int) -> None:
-    table("Rows", "File, MB", "Passes", "Converged", "Peak memory of the solve, MB")
+    table("Rows", "File, MB", "Passes", "Residual", "Peak memory of the solve, MB")
     for count in (rows, 10 * rows):
         with tempfile.TemporaryDirectory() as folder, multiprocessing.get_context("spawn").Pool(1) as pool:
             MappedBatches.write(Path(folder), count)
-            taken, converged, peak = pool.apply(_peak_of_solve, (Path(folder),))
+            taken, residual, peak = pool.apply(_peak_of_solve, (Path(folder),))
             size = (Path(folder) / "0.npy").stat().st_size / 2**20
-        row(f"{count:,}", f"{size:,.0f}", taken, converged, f"{peak:.0f}")
+        row(f"{count:,}", f"{size:,.0f}", taken, f"{residual:.1e}", f"{peak:.0f}")
 
 
 def cvar(_: int) -> None:

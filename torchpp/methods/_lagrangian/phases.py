@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
+from torchpp._batch import dot
 from torchpp._problems.general.accuracy import error_limit
 from torchpp._problems.general.task import InclusionTask
 from torchpp._problems.task import Triple, default_tol
@@ -18,6 +19,7 @@ PATIENCE = 300
 """The steps within which the residual must halve."""
 _PATIENCE_AT_ROUNDING = 25
 _REFUSALS = 2
+_MIXING = 0.05
 
 
 def assessed(task: InclusionTask, state: LagrangianState, move: Tensor) -> LagrangianState:
@@ -41,16 +43,22 @@ def assessed(task: InclusionTask, state: LagrangianState, move: Tensor) -> Lagra
 
     if state.phase == Phase.APPROACHING:
         # τ moves the solution towards the anchor by at most τ/curvature of the distance.
-        share = 0.5 * allowed / max(distance, allowed)
+        share = 0.3 * allowed / max(distance, allowed)
         weight = max(share * min(state.least_curvature, state.curvature), least_weight)
         return _anchored(task, state, weight) if rounded or residual <= 3 * weight * distance else state
     if state.phase == Phase.ANCHORED:
         # Along a set of solutions the point is residual/τ from the nearest.
         near = min(0.1 * min(tol, default_tol(dtype)) ** 0.5 * reach, 0.01 * distance)
-        if not (rounded or residual <= max(weight * near, min(rounding, 0.03 * weight * distance))):
+        cut = Triple.exact(point.y, point.v)
+        if residual <= weight * near:
+            return _anchored(task, state._replace(path_end=cut, last_weight=weight), 0.0)
+        if state.record > 4 * rounding:
             return state
-        state = state._replace(path_end=Triple.exact(point.y, point.v), last_weight=weight)
-        return _anchored(task, state, 0.0)
+        cut = cut if state.averaged is None else _mixed(state.averaged, cut)
+        residual = float(vector_norm(cut.v.add(cut.y - task.anchor, alpha=weight)))
+        if state.idle < 5 * _PATIENCE_AT_ROUNDING and residual > weight * max(near, 0.02 * distance):
+            return state._replace(averaged=cut)
+        return _anchored(task, state._replace(path_end=cut, last_weight=weight, averaged=None), 0.0)
 
     excess = residual / (goal.atol or tol * float(task.scale.size))
     if goal.atol is None:
@@ -58,9 +66,8 @@ def assessed(task: InclusionTask, state: LagrangianState, move: Tensor) -> Lagra
     if not (rounded or excess * 8**state.refusals <= 1):
         return state
     if state.path_end is not None and distance - task.distance_to_cut(state.path_end, point.step) > allowed:
-        if state.last_weight > 1.5 * least_weight and state.refusals < _REFUSALS:
-            weight = max(state.last_weight / 8, least_weight)
-            return _anchored(task, state._replace(refusals=state.refusals + 1), weight)
+        if state.last_weight > 8 * least_weight and state.refusals < _REFUSALS:
+            return _anchored(task, state._replace(refusals=state.refusals + 1), state.last_weight / 4)
         # At the end the solver tests nearness by the Jacobian.
         return state._replace(phase=int(Phase.AT_LIMIT))
     return state._replace(phase=int(Phase.AT_LIMIT if rounded else Phase.FINISHED))
@@ -75,6 +82,12 @@ def after_refusal(state: LagrangianState) -> LagrangianState:
 def _anchored(task: InclusionTask, state: LagrangianState, weight: float) -> LagrangianState:
     state = state.with_objective(task, state.objective._replace(anchor_weight=weight))
     return state._replace(phase=int(Phase.ANCHORED if weight else Phase.FINISHING), record=math.inf, idle=0)
+
+
+def _mixed(old: Triple, new: Triple) -> Triple:
+    """A running mean, which is a triple by the transportation formula. It has far less of v's rounding."""
+    epsilon = (1 - _MIXING) * (old.epsilon + _MIXING * dot(new.y - old.y, new.v - old.v).abs())
+    return Triple(old.y.lerp(new.y, _MIXING), old.v.lerp(new.v, _MIXING), epsilon)
 
 
 def _allowed_excess(tol: float, dtype: torch.dtype, distance: float, length: float) -> float:

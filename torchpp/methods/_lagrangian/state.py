@@ -50,6 +50,8 @@ class LagrangianState(NamedTuple):
     """The steps since then."""
     coupling_age: int = 0
     refusals: int = 0
+    averaged: Triple | None = None
+    """Of the last points with this τ, once rounding limits each of them."""
     last_weight: float = 0.0
     """The τ of `path_end`."""
     path_end: Triple | None = None
