@@ -37,7 +37,7 @@ class SecantPairs(NamedTuple):
         dropped = int(len(self.moves) >= min(_MOST_PAIRS, max(_MOST_ENTRIES // move.numel(), 5)))
         move, change = move * curvature**-0.5, change * curvature**-0.5
         moves, changes = torch.cat([self.moves[dropped:], move]), torch.cat([self.changes[dropped:], change])
-        kept = torch.nn.functional.pad(self.products[dropped:, dropped:], (0, 0, 0, 1))
+        kept = torch.cat([self.products[dropped:, dropped:], move.new_zeros(1, len(moves) - 1)])
         return type(self)(moves, changes, torch.cat([kept, moves.mm(change.T)], 1))
 
     def diagonal(self, curvature: float) -> Tensor | float:
