@@ -6,6 +6,8 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+_LEAST_RIDGE = 1e-9
+"""Of each difference's square. With less, the weights magnify rounding along a set of many solutions."""
 _LEAST_FOR_BMM = 400
 """For smaller matrices torch's batched product is a slow scalar loop on a CPU."""
 
@@ -39,7 +41,7 @@ class Anderson:
         self._changes, self._latest = residuals[:, :depth].mT, residuals[:, depth]
         identity = torch.eye(depth + 1, depth, dtype=noise.dtype, device=noise.device)
         self._ridge = noise.square().clamp_(min=limits.tiny**0.9).unsqueeze(-1) * identity
-        self._inflation = identity.mul_(100 * limits.eps).add_(1)
+        self._inflation = identity.mul_(max(100 * limits.eps, _LEAST_RIDGE)).add_(1)
 
     def extrapolate(self, orbit: Sequence[Tensor]) -> Tensor:
         """The next point, from u, T(u), T(T(u)) and so on. The number of steps must divide the depth."""
