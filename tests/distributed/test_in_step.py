@@ -33,9 +33,12 @@ WAYS = {
 }
 
 
+FATAL_STEP = {"rows": 3, "sum": 1, "batch": 3}
+
+
 def work(rank, way, folder, victim=None, waiting=None):
     def wait_to_die(report):
-        if rank == victim and report.step >= 3:
+        if rank == victim and report.step >= FATAL_STEP[way]:
             waiting.value = 1
             time.sleep(60)
 
@@ -58,7 +61,7 @@ def test_a_dead_rank_stops_the_other_and_the_run_resumes(tmp_path, way, victim):
     assert "lost contact with another rank" in str(error)
 
     for solution, first_step in results(tmp_path, work, way, tmp_path):
-        assert first_step >= 3
+        assert first_step >= FATAL_STEP[way]
         assert_same(solution, unbroken)
     curves = [read_run(folder / "logs")["certificate/v_norm"] for folder in (tmp_path, tmp_path / "unbroken")]
     assert curves[0] == curves[1]
