@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,7 +18,7 @@ Means = Sequence[Tensor | None]
 Scope = Callable[[], AbstractContextManager[object]]
 
 _END = object()
-_VMAP = torch._C._parse_dispatch_key("VmapMode")
+_VMAP: Any = torch._C._parse_dispatch_key("VmapMode")
 
 
 class Passes:
@@ -115,7 +116,7 @@ class Passes:
 
 def _outside_vmap() -> AbstractContextManager[object]:
     """Autograd's batched backward pass forbids random draws, and with them a shuffle."""
-    return torch._C._ExcludeDispatchKeyGuard(torch._C.DispatchKeySet(_VMAP))  # type: ignore[arg-type]
+    return torch._C._ExcludeDispatchKeyGuard(torch._C.DispatchKeySet(_VMAP))
 
 
 def _summed(ranks: Ranks, own: Callable[[], tuple[Means, int]], like: Sequence[Tensor]) -> tuple[Means, int]:
