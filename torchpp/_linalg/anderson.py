@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-_LEAST_RIDGE = 1e-9
+_LEAST_RIDGE = 3e-8
 """Of each difference's square. With less, the weights magnify rounding along a set of many solutions."""
 _LEAST_FOR_BMM = 400
 """For smaller matrices torch's batched product is a slow scalar loop on a CPU."""
