@@ -45,9 +45,9 @@ def as_tensor(data: object, what: str) -> Tensor:
         # The copy makes reversed, read-only and foreign-endian arrays acceptable to torch.
         return torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
     except (ValueError, TypeError, RuntimeError) as error:
-        cause = (
-            "a list would lose the gradients. Use torch.stack." if "requires grad" in str(error) else error
-        )
+        cause = str(error)
+        if "requires grad" in cause or "Tensor.cpu()" in cause:
+            cause = "a list of tensors would leave the device and lose the gradients. Use torch.stack."
         raise ValueError(f"{what} must be numbers, in rows of equal length: {cause}") from None
 
 
