@@ -59,7 +59,7 @@ def test_each_pass_is_one_point_of_one_run(build, target, tmp_path):
     }
     for tag, values in expected.items():
         assert [value for _, value in run[tag]] == pytest.approx(values, rel=1e-5, abs=1e-30)
-    solve(build(layer.model, INPUTS[0]), solutions[0].anchor, log_dir=tmp_path / "plain")
+    solve(build(layer.model, INPUTS[0]), start=solutions[0].anchor, log_dir=tmp_path / "plain")
     of_steps = ("accuracy", "log10_by_calls", "outcome", "certificate/share")
     shared = [tag for tag in read_run(tmp_path / "plain") if not tag.startswith(of_steps)]
     tags = {*expected, "backward/residual", "log10/backward_residual", *shared}
