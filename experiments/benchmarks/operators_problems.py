@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad, softplus
 
+from torchpp._linalg.ordered import running_sum
 from torchpp.operators import ConvexGradient, MonotoneNetwork
 from torchpp.sets import Box, NonNegative, Product, Simplex
 from torchpp.terms import L1Norm, ProximalTerm
@@ -47,7 +48,7 @@ def with_spectrum(rows: int, columns: int, decades: float) -> Tensor:
 
 def on_simplex(z: Tensor) -> Tensor:
     counts = torch.arange(1, z.shape[-1] + 1, dtype=z.dtype)
-    level = ((z.sort(-1, descending=True).values.cumsum(-1) - 1) / counts).amax(-1, keepdim=True)
+    level = ((running_sum(z.sort(-1, descending=True).values) - 1) / counts).amax(-1, keepdim=True)
     return (z - level).clamp(min=0)
 
 
