@@ -8,6 +8,7 @@ from torch.autograd import forward_ad, functional
 from tests.gradients.test_against_differences import on_a_plane, random
 from tests.gradients.test_second_derivatives import twisted
 from torchpp import ConvergenceWarning, EquilibriumLayer, Game, Inclusion, MatrixGame, Status, solve
+from torchpp._linalg.ordered import running_sum
 from torchpp.methods import Newton
 from torchpp.operators import Gradient, MonotoneNetwork, Monotonized
 from torchpp.sets import Box, NonNegative, Polyhedron, Simplex, Sublevel
@@ -59,7 +60,7 @@ def function(name):
         rest = [] if solution.value is None else [solution.value[None]]
         return torch.cat([solution.point, *rest, *(solution.multipliers or {}).values()][:2])
 
-    return outputs, lambda b: outputs(b).sin().cumsum(0).sum()
+    return outputs, lambda b: running_sum(outputs(b).sin().movedim(0, -1)).sum()
 
 
 def difference(f, b, move):
