@@ -183,3 +183,14 @@ def test_published_programs(name, dtype, select, recwarn):
     assert solution.converged or dtype == SINGLE
     assert len(recwarn) == (not solution.converged)
     assert program.error(solution.point) <= published_programs.PROMISED_ERROR[dtype]
+
+
+def test_a_direction_a_few_dozen_roundings_soft_is_not_taken_for_flat(recwarn):
+    generator = torch.Generator().manual_seed(0)
+    basis = torch.linalg.qr(torch.randn(48, 48, generator=generator, device="cpu").double())[0]
+    matrix = torch.eye(48) - (1 - 3.3e-6) * torch.tensor((basis[:, :1] * basis[:, 0]).tolist())
+    root = torch.tensor((1 + 4 * torch.rand(64, 48, generator=generator, device="cpu")).tolist())
+    problem = Inclusion(lambda z: (z - root) @ matrix, NonNegative(48))
+    solution = torchpp.solve(problem, torch.zeros_like(root), select="any")
+    assert solution.converged.float().mean() > 0.5
+    assert (solution.point - root)[solution.converged].norm(dim=-1).max() < 1e-2

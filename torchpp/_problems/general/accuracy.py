@@ -227,7 +227,8 @@ class LocalAnalysis:
         error = norm(moves[0] + (point - self._y)).maximum(released[0])
         hidden = torch.stack([norm(moves[1]), norm(moves[2]), *released[1:]]).amax(0)
         if self._y.dtype == torch.float32 and self._jacobian.autograd:
-            hidden = hidden.fmax(system.blur_below_shift(noise, self._eps))
+            soft_error, soft_blur = system.errors_below_shift(residual, noise, self._eps)
+            error, hidden = error.maximum(soft_error), hidden.maximum(soft_blur)
         return error.where(system.solved, torch.nan), hidden.where(system.solved, torch.nan)
 
     def _is_coupled_and_uneven(self) -> bool:

@@ -134,25 +134,27 @@ class Linearisation:
         s = self.unknown(force)
         return s - self.unknown(self._matrix.shift * self._matrix.resolvent.times(s))
 
-    def blur_below_shift(self, noise: Tensor, eps: float) -> Tensor:
-        """How far `noise` moves y in a direction that is softer than the shift, yet not flat.
+    def errors_below_shift(self, residual: Tensor, noise: Tensor, eps: float) -> tuple[Tensor, Tensor]:
+        """How far each of the two moves y in a direction that is about as soft as the shift, yet not flat.
 
         `response` takes that for a direction of solutions. It is none if J's product with it is well above
         the rounding of J's entries.
         """
         jacobian, free = self._jacobian, self._matrix.resolvent.diagonal
         if free is None or not isinstance(jacobian, Tensor):
-            return torch.zeros_like(noise[:, :1])
+            return torch.zeros_like(noise[:, :1]), torch.zeros_like(noise[:, :1])
         force = random_signs(free, 9) * free
         for _ in range(4):
             force = self.unbalanced(force / norm(force))
         direction = self._move(force)
         direction = direction / norm(direction)
         # Less would remain of a direction that the shift does not affect.
-        soft = norm(force) > 0.3
+        soft = norm(force) > 0.1
         slope = norm(free * times(jacobian, direction))
         rounding = eps * norm(free * times(jacobian.square(), direction.square()).sqrt())
-        return (norm(noise * direction) / slope).where(soft & (slope > _FLAT * rounding), 0.0)
+        compliance = (1 / slope).where(soft & (slope > _FLAT * rounding), 0.0)
+        error, blur = dot(residual, direction).abs(), norm(noise * direction)
+        return (error * compliance).nan_to_num(0.0), (blur * compliance).nan_to_num(0.0)
 
     def shortened(self, move: Tensor) -> Tensor:
         """A move with the same effect. Of many, `response` leads to the one most in soft coordinates."""
