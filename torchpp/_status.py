@@ -8,7 +8,16 @@ _LIBRARIES = ("torch", "torchpp", "contextlib")
 
 
 class Status(IntEnum):
-    """The outcome for one batch element."""
+    """The outcome for one batch element. `Solution.status` holds these codes, in the batch's shape.
+
+    Example:
+        ```python
+        import torchpp
+
+        solution = torchpp.solve(torchpp.MatrixGame([[1, 0], [0, 2]]))
+        print(torchpp.Status(solution.status.item()).name)  # CONVERGED
+        ```
+    """
 
     __module__ = "torchpp"
 
@@ -36,7 +45,18 @@ class Status(IntEnum):
 
 
 class ConvergenceWarning(UserWarning):
-    """A solve did not converge, or found one of its assumptions to be false."""
+    """A solve did not converge, or found one of its assumptions to be false.
+
+    Example:
+        ```python
+        import warnings
+
+        import torchpp
+
+        with warnings.catch_warnings(action="error", category=torchpp.ConvergenceWarning):
+            torchpp.solve(torchpp.MatrixGame([[1, 0], [0, 2]]))  # It would raise if it did not converge.
+        ```
+    """
 
     __module__ = "torchpp"
 

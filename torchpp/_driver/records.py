@@ -40,6 +40,14 @@ class Solution:
         passes: How often the solve went through the problem's `data`; 0 if it has none.
         method: The name of the method that ran.
         log_dir: Where the TensorBoard run is: a `Path`, or a string for a URL.
+
+    Example:
+        ```python
+        import torch, torchpp
+
+        solution = torchpp.solve(torchpp.MatrixGame(torch.randn(8, 3, 4)))
+        print(solution.converged.shape, solution.point.shape)  # (8,) and (8, 7)
+        ```
     """
 
     __module__ = "torchpp"
@@ -111,6 +119,14 @@ class Report:
         step_gap: ‖x_{k+1} − x_k‖.
         prox_gap: ‖y − w̃‖.
         anchor_distance: ‖x_{k+1} − x₀‖.
+
+    Example:
+        ```python
+        import torchpp
+
+        for report in torchpp.iterate(torchpp.MatrixGame([[1, 0], [0, 2]])):
+            print(report.step, report.gap)
+        ```
     """
 
     __module__ = "torchpp"

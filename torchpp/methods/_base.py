@@ -92,6 +92,24 @@ class Method(Generic[State]):
     Attributes:
         selects_nearest: Whether the points tend to the solution nearest `problem.anchor`. If not, the method
             needs `select="any"`.
+
+    Example:
+        ```python
+        import torch, torchpp
+
+
+        class Descent(torchpp.methods.Method):
+            def init(self, problem, start):
+                return start
+
+            def step(self, problem, z):
+                z = z - 0.5 * problem.operator(z)
+                return z, z  # The new state, and the point to test: both (batch, d).
+
+
+        problem = torchpp.Inclusion(lambda z: z - 1)
+        print(torchpp.solve(problem, torch.zeros(3), method=Descent(), select="any").point)
+        ```
     """
 
     selects_nearest: ClassVar[bool] = False

@@ -45,6 +45,8 @@ class MonotoneConv2d(ShapedLearned):
         modulus: ⟨F(x) − F(y), x − y⟩ ≥ modulus·‖x − y‖². If positive, the solution exists and is unique.
         context_channels: The number of channels of the context c; 0 for none. It is an image of z's size, or
             of size 1×1 to shift all pixels alike.
+        device: Of the weights, as for `nn.Linear`.
+        dtype: Likewise.
 
     Example:
         ```python

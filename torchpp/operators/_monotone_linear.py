@@ -15,6 +15,8 @@ class MonotoneLinear(Learned):
         dimension: The length of z.
         context_size: The length of the context c; 0 for none.
         modulus: ⟨F(x) − F(y), x − y⟩ ≥ modulus·‖x − y‖². If positive, the solution exists and is unique.
+        device: Of the weights, as for `nn.Linear`.
+        dtype: Likewise.
 
     Example:
         ```python

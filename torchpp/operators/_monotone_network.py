@@ -37,6 +37,8 @@ class MonotoneNetwork(Learned):
         hidden: The width of each layer. The first is that of u.
         context_size: The length of the context, which shifts every layer; 0 for none.
         modulus: ⟨F(x) − F(y), x − y⟩ ≥ modulus·‖x − y‖². If positive, the solution exists and is unique.
+        device: Of the weights, as for `nn.Linear`.
+        dtype: Likewise.
 
     Example:
         ```python

@@ -30,13 +30,21 @@ InteriorState = Crossover | CentralPath
 
 @dataclass(frozen=True)
 class InteriorPoint(Method[InteriorState]):
-    """The default for small matrix games and for batches.
+    """The default for small matrix games and batches, for trees, and for constraints. It has no settings.
 
-    A few steps in float32 and a few pivots find a unique equilibrium. Otherwise it follows the central path
-    towards the resolvent J_λ(x₀) for a long step λ. Once it has identified the support, it solves for the
-    limit λ → ∞, which is the nearest equilibrium. It works on a float64 copy of the payoffs.
+    On a table, a few pivots find a unique equilibrium. Otherwise it follows the central path towards the
+    resolvent J_λ(x₀) for a long step λ. Once it has identified the support, it solves for the limit λ → ∞,
+    which is the nearest equilibrium. Constraints are kept as rows with multipliers. It works in float64.
 
     Source: Mehrotra's predictor-corrector method (1992), with Gondzio's centrality correctors (1996).
+
+    Example:
+        ```python
+        import torchpp
+
+        game = torchpp.MatrixGame([[3, -1, 2], [-2, 4, 5]])
+        print(torchpp.solve(game, method=torchpp.methods.InteriorPoint()).value)  # 1
+        ```
     """
 
     selects_nearest = True
