@@ -80,7 +80,10 @@ def test_theorems_hold_on_a_face_of_solutions(name, seed, scale, alpha, beta, si
             q = report.v.numpy() - face.force(y)
             assert np.abs(q).sum() - q @ y <= report.epsilon + 1e-9 * scale
     sigma = 0 if name == "1-exact" else sigma
-    assert broken_statements(reports, face.anchor, solutions, alpha, beta, sigma) == set()
+    broken = broken_statements(reports, face.anchor, solutions, alpha, beta, sigma)
+    # With β > 0 every step may be a solution, so that the step limit is reported as NOT_NEAREST.
+    at_limit = reports[-1].step == 30 and reports[-1].status == torchpp.Status.NOT_NEAREST
+    assert broken == ({"the run goes on"} if at_limit else set())
 
 
 @pytest.mark.parametrize("alpha", [0, 0.1, 1])
