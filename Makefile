@@ -16,7 +16,7 @@ test: $(VENV)/.dev-installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
 # A torch 2.5 that $(PYTHON) already has, such as a cluster's or conda's, is used as it is.
 OLDEST ?= .venv-oldest
