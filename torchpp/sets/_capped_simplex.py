@@ -56,7 +56,13 @@ class CappedSimplex(SimplexRows):
         cap: A number, or a tensor that broadcasts against `(..., *shape)`. It may be infinite.
 
     Example:
-        `CappedSimplex(3, 0.5).project(torch.tensor([9.0, 1.0, 1.0]))` is (0.5, 0.25, 0.25).
+        ```python
+        import torch
+        from torchpp import sets
+
+        region = sets.CappedSimplex(3, 0.5)
+        print(region.project(torch.tensor([9.0, 1.0, 1.0])))  # (0.5, 0.25, 0.25)
+        ```
     """
 
     cap: Tensor

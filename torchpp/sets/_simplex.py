@@ -58,7 +58,13 @@ class Simplex(SimplexRows):
         radius: A number, or a tensor that broadcasts against the sums: `(..., k)` for k simplices.
 
     Example:
-        `Simplex((2, 3), [1, 6]).project(torch.zeros(2, 3))` has the rows (⅓, ⅓, ⅓) and (2, 2, 2).
+        ```python
+        import torch
+        from torchpp import sets
+
+        region = sets.Simplex((2, 2), radius=[1, 6])
+        print(region.project(torch.zeros(2, 2)))  # ((0.5, 0.5), (3, 3))
+        ```
     """
 
     def __init__(self, n: Shape, radius: Values = 1.0) -> None:

@@ -90,7 +90,20 @@ class SpectralSet(ConvexSet):
 
 
 class PSDCone(SpectralSet):
-    """The symmetric positive semidefinite n×n matrices."""
+    """The symmetric positive semidefinite n×n matrices.
+
+    Args:
+        n: A point is `(..., n, n)`, and flat in a problem with no `shape`.
+
+    Example:
+        ```python
+        import torch
+        from torchpp import sets
+
+        region = sets.PSDCone(2)
+        print(region.project(torch.tensor([[1.0, 0.0], [0.0, -1.0]])))  # diag(1, 0)
+        ```
+    """
 
     def _project_symmetric(self, matrix: Tensor, vectors: Tensor, values: Tensor) -> Tensor:
         return _PositivePart.apply(matrix, vectors, values, values.clamp(min=0))
@@ -100,7 +113,21 @@ class PSDCone(SpectralSet):
 
 
 class Spectraplex(SpectralSet):
-    """The symmetric positive semidefinite n×n matrices of a given trace, which has the batch's shape."""
+    """The symmetric positive semidefinite n×n matrices of a given trace.
+
+    Args:
+        n: A point is `(..., n, n)`, and flat in a problem with no `shape`.
+        trace: A number, or a tensor of the batch's shape.
+
+    Example:
+        ```python
+        import torch
+        from torchpp import sets
+
+        region = sets.Spectraplex(2)
+        print(region.project(torch.eye(2)))  # diag(0.5, 0.5)
+        ```
+    """
 
     def __init__(self, n: int, trace: Values = 1.0) -> None:
         super().__init__(n)

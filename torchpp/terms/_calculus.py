@@ -24,7 +24,21 @@ class Wrapper(ProximalTerm):
 
 
 class Scaled(Wrapper):
-    """factor·B. The factor is positive, and a tensor has the batch's shape."""
+    """factor·B.
+
+    Args:
+        term: B, a term or a set.
+        factor: A positive number, or a tensor of the batch's shape.
+
+    Example:
+        ```python
+        import torch
+        from torchpp import terms
+
+        term = terms.Scaled(terms.L1Norm(), 2)
+        print(term.resolvent(torch.tensor([3.0, 1.0]), step=1.0))  # (1, 0)
+        ```
+    """
 
     def __init__(self, term: ProximalTerm, factor: Values) -> None:
         super().__init__(term)
@@ -44,7 +58,21 @@ class Scaled(Wrapper):
 
 
 class Shifted(Wrapper):
-    """x ↦ B(x − offset): the term moved so that its origin lies at `offset`."""
+    """x ↦ B(x − offset): the term moved so that its origin lies at `offset`.
+
+    Args:
+        term: B, a term or a set.
+        offset: A number, or `(..., n)`.
+
+    Example:
+        ```python
+        import torch
+        from torchpp import terms
+
+        term = terms.Shifted(terms.L1Norm(), [5, 5])
+        print(term.resolvent(torch.tensor([5.5, 0.0]), step=1.0))  # (5, 1)
+        ```
+    """
 
     def __init__(self, term: ProximalTerm, offset: Values) -> None:
         super().__init__(term)
@@ -67,7 +95,20 @@ class Shifted(Wrapper):
 
 
 class SeparableSum(Blocks[ProximalTerm]):
-    """One term or set for each block. A point is the blocks' points, flattened and joined in order."""
+    """One term or set for each block. A point is the blocks' points, flattened and joined in order.
+
+    Args:
+        *terms: Each must know its shape. Their batch shapes broadcast.
+
+    Example:
+        ```python
+        import torch
+        from torchpp import terms
+
+        term = terms.SeparableSum(terms.L1Norm(shape=1), terms.SquaredNorm(shape=1))
+        print(term.resolvent(torch.tensor([4.0, 4.0]), step=1.0))  # (3, 2)
+        ```
+    """
 
     def __init__(self, *terms: ProximalTerm) -> None:
         super().__init__(terms, ProximalTerm)

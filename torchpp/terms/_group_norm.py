@@ -11,7 +11,18 @@ from torchpp.sets._storage import Values
 class GroupNorm(ProximalTerm):
     """Σ weight_g·‖x_g‖₂, the penalty of the group lasso.
 
-    `groups[i]` is the group of coordinate i, from 0 to k − 1. `weight` is a number or `(..., k)`.
+    Args:
+        groups: `(n,)`. Entry i is the group of coordinate i, from 0 to k − 1.
+        weight: A number, or `(..., k)`.
+
+    Example:
+        ```python
+        import torch
+        from torchpp import terms
+
+        term = terms.GroupNorm([0, 0, 1], weight=2.5)
+        print(term.resolvent(torch.tensor([3.0, 4.0, 1.0]), step=1.0))  # (1.5, 2, 0)
+        ```
     """
 
     groups: Tensor

@@ -24,7 +24,21 @@ class Weighted(ProximalTerm):
 
 
 class L1Norm(Weighted):
-    """Σ weightᵢ·|xᵢ|. With a scalar weight and no `shape` it fits vectors of any length."""
+    """Σ weightᵢ·|xᵢ|.
+
+    Args:
+        weight: Non-negative: a number, or `(..., n)`.
+        shape: That of a point. Without it, numbers fit vectors of any length.
+
+    Example:
+        ```python
+        import torch
+        from torchpp import terms
+
+        term = terms.L1Norm(0.5)
+        print(term.resolvent(torch.tensor([2.0, -0.25]), step=1.0))  # (1.5, 0)
+        ```
+    """
 
     def _flat_resolvent(self, z: Tensor, step: Tensor) -> Tensor:
         threshold = step * self._read_coordinates("weight", z)
@@ -33,7 +47,21 @@ class L1Norm(Weighted):
 
 
 class SquaredNorm(Weighted):
-    """½ Σ weightᵢ·xᵢ². With a scalar weight and no `shape` it fits vectors of any length."""
+    """½ Σ weightᵢ·xᵢ².
+
+    Args:
+        weight: Non-negative: a number, or `(..., n)`.
+        shape: That of a point. Without it, numbers fit vectors of any length.
+
+    Example:
+        ```python
+        import torch
+        from torchpp import terms
+
+        term = terms.SquaredNorm(3)
+        print(term.resolvent(torch.tensor([4.0, -8.0]), step=1.0))  # (1, -2)
+        ```
+    """
 
     def _flat_resolvent(self, z: Tensor, step: Tensor) -> Tensor:
         return z / (1 + step * self._read_coordinates("weight", z))

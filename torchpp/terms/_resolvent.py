@@ -17,6 +17,15 @@ class Resolvent(ProximalTerm):
             dimensions and a 1 for each of the others.
         shape: The shape of a point. By default that of `domain`, or else vectors of any length.
         domain: The closure of B's domain, if that is not everything.
+
+    Example:
+        ```python
+        import torch
+        from torchpp import terms
+
+        term = terms.Resolvent(lambda z, step: z / (1 + step))
+        print(term.resolvent(torch.tensor([2.0, 4.0]), step=1.0))  # (1, 2)
+        ```
     """
 
     def __init__(

@@ -32,6 +32,15 @@ class InertialTseng(Method[InertialState]):
         alpha: Inertia below 1, or a function of k. Convergence is known only for small values.
         sigma: As for `Tseng`.
         lipschitz: As for `Tseng`.
+
+    Example:
+        ```python
+        import torch, torchpp
+
+        problem = torchpp.Inclusion(lambda z: z - 1, torchpp.sets.Box(0, 2, shape=3))
+        method = torchpp.methods.InertialTseng()
+        print(torchpp.solve(problem, torch.zeros(3), method=method, select="any", tol=1e-3).point)
+        ```
     """
 
     alpha: Schedule = 0.0

@@ -17,7 +17,21 @@ class Extragradient(ShortSteps):
     """The strongly convergent inertial extragradient method, for a Lipschitz F on a set.
 
     Source: Alves, Navarro Caballero, Geremia and Marcavillaca, Algorithm 2, after Korpelevich (1976).
-    It takes the same arguments as `Tseng`.
+
+    Args:
+        alpha: As for `Tseng`.
+        beta: As for `Tseng`.
+        sigma: As for `Tseng`.
+        lipschitz: As for `Tseng`.
+
+    Example:
+        ```python
+        import torch, torchpp
+
+        problem = torchpp.Inclusion(lambda z: z - 1, torchpp.sets.Box(0, 2, shape=3))
+        method = torchpp.methods.Extragradient()
+        print(torchpp.solve(problem, torch.zeros(3), method=method, tol=0.01).point)
+        ```
     """
 
     _fits = (Kind.INCLUSION, Kind.MATRIX)

@@ -36,6 +36,15 @@ class ForwardBackward(Outer[_LastCall]):
         sigma: The relative error, between 0 and 1. The step is 2σ²·cocoercivity.
         cocoercivity: A c with ⟨F(a) − F(b), a − b⟩ ≥ c‖F(a) − F(b)‖², the paper's 1/L. It is computed for
             a `torch.nn.Linear` or an `Affine` with one dense matrix, and must be given otherwise.
+
+    Example:
+        ```python
+        import torch, torchpp
+
+        problem = torchpp.Inclusion(lambda z: z - 1, torchpp.sets.Box(0, 2, shape=3))
+        method = torchpp.methods.ForwardBackward(cocoercivity=1)
+        print(torchpp.solve(problem, torch.zeros(3), method=method, tol=0.01).point)
+        ```
     """
 
     sigma: float = 0.9

@@ -57,6 +57,15 @@ class ProximalPoint(Outer[_Inner]):
         inner: A method for inclusions, such as `Newton()`, to solve each subproblem. Or a function
             `inner(centre, step)` that returns `(y, v, epsilon)` with v in the ε-enlargement of F + B at y.
             `epsilon` is a number or has the batch's shape. The triple must pass the relative-error test.
+
+    Example:
+        ```python
+        import torch, torchpp
+
+        problem = torchpp.Inclusion(lambda z: z - 1, torchpp.sets.Box(0, 2, shape=3))
+        method = torchpp.methods.ProximalPoint(inner=torchpp.methods.Newton())
+        print(torchpp.solve(problem, torch.zeros(3), method=method).point)
+        ```
     """
 
     sigma: float | None = None

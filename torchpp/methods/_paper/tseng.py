@@ -28,6 +28,15 @@ class Tseng(ShortSteps):
         beta: Inertia away from the anchor: 0, or a function of k whose squares have a finite sum.
         sigma: The relative error, between 0 and 1.
         lipschitz: F's constant L, for steps of σ/L. Without it the steps adapt.
+
+    Example:
+        ```python
+        import torch, torchpp
+
+        problem = torchpp.Inclusion(lambda z: z - 1, torchpp.sets.Box(0, 2, shape=3))
+        method = torchpp.methods.Tseng()
+        print(torchpp.solve(problem, torch.zeros(3), method=method, tol=0.01).point)
+        ```
     """
 
     _exact_triples = True

@@ -60,6 +60,14 @@ class PrimalDual(Method[PrimalDualState]):
 
     Args:
         compile: Fuse the vector arithmetic with `torch.compile`. If that fails, the solve warns and goes on.
+
+    Example:
+        ```python
+        import torchpp
+
+        game = torchpp.MatrixGame([[3, -1, 2], [-2, 4, 5]])
+        print(torchpp.solve(game, method=torchpp.methods.PrimalDual()).value)  # 1
+        ```
     """
 
     compile: bool = False

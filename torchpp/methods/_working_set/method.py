@@ -50,6 +50,14 @@ class WorkingSet(Method[WorkingSetState]):
     A short run of `PrimalDual` estimates the support, and `InteriorPoint` solves the game on
     those, dropping more as it goes. If the answer fails on the whole game, the set grows. This is row and
     column generation, as in the double oracle method of McMahan, Gordon and Blum (2003).
+
+    Example:
+        ```python
+        import torchpp
+
+        game = torchpp.MatrixGame([[3, -1, 2], [-2, 4, 5]])
+        print(torchpp.solve(game, method=torchpp.methods.WorkingSet()).value)  # 1
+        ```
     """
 
     selects_nearest = True
