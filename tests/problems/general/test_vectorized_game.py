@@ -111,3 +111,12 @@ def test_a_checkpoint_resumes(tmp_path):
 def test_mistakes_are_named(loss, entry, players, cause):
     with pytest.raises((ValueError, TypeError), match=cause):
         torchpp.solve(Game.vectorized(loss, entry, players))
+
+
+def test_a_bound_that_all_players_have_gets_the_gradient_of_each():
+    cap = torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
+    own_set, wishes = sets.Box(0, cap, shape=()), torch.tensor([0.5, 2, 3], dtype=torch.float64)
+    point = torchpp.solve(torchpp.Game.vectorized(lambda own, _: (own - wishes) ** 2, own_set, 3)).point
+    assert point.tolist() == pytest.approx([0.5, 1, 1])
+    assert torch.autograd.grad(point.sum(), cap)[0].item() == pytest.approx(2)
+    assert own_set.event_shape == ()

@@ -1,5 +1,6 @@
 """Games of many like players, whose losses come from one call."""
 
+import copy
 import math
 from collections.abc import Iterable, Sequence
 from typing import Any, cast
@@ -13,6 +14,7 @@ from torchpp._problems.general.players import Entry, Players
 from torchpp._problems.inputs import as_real_tensor
 from torchpp.operators._autograd import check_loss, partials
 from torchpp.sets._base import ConvexSet, ProximalTerm
+from torchpp.sets._box import Box, NonNegative
 from torchpp.sets._checks import as_size
 
 
@@ -79,6 +81,17 @@ class VectorizedGame(Game):
             )
         return [shape] * count
 
+    def _constraints(self, shapes: Shapes) -> ProximalTerm | None:
+        """The same two bounds for everyone are one box, which projects in one call."""
+        players = self.players.each
+        box = players[0].term
+        alike = type(box) in (Box, NonNegative) and all(player is players[0] for player in players)
+        if self.shared is not None or not (alike and isinstance(box, Box)) or box.lower.ndim + box.upper.ndim:
+            return super()._constraints(shapes)
+        whole = copy.copy(box)
+        whole.event_shape = (len(shapes) * math.prod(shapes[0]),)
+        return whole
+
     def _fill_in(self, point: Any, F: _Gradients) -> object:
         """Also take the players' strategies stacked, as the loss gets them."""
         stacked = (len(F.shapes), *F.shapes[0])
@@ -105,7 +118,8 @@ class _OwnGradients(_Gradients):
 
     def _joined(self, batch: tuple[Batch, ...], z: Tensor, create_graph: bool) -> Tensor:
         # Two views, so that the gradient follows one of them and the Jacobian both.
-        own, joint = (z.unflatten(-1, (len(self.shapes), *self.shapes[0])) for _ in range(2))
+        stacked = *z.shape[:-1], len(self.shapes), *self.shapes[0]
+        own, joint = z.view(stacked), z.view(stacked)
         losses = self.game.losses[0](z, (own, joint, *batch))
         (gradient,) = partials(losses, [own], create_graph)
         if gradient is None:
