@@ -4,6 +4,8 @@ import multiprocessing
 import time
 from contextlib import contextmanager
 
+from torchpp import _kernel
+
 CONTEXT = multiprocessing.get_context("forkserver")
 CONTEXT.set_forkserver_preload(
     [
@@ -19,9 +21,15 @@ CONTEXT.set_forkserver_preload(
 )
 
 
+def _on_path(use_kernel, function, arguments):
+    """The server that forks has the environment of whichever test started it."""
+    _kernel.enabled = use_kernel
+    function(*arguments)
+
+
 @contextmanager
 def started(function, *arguments):
-    process = CONTEXT.Process(target=function, args=arguments)
+    process = CONTEXT.Process(target=_on_path, args=(_kernel.enabled, function, arguments))
     process.start()
     try:
         yield process
