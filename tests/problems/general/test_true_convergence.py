@@ -194,3 +194,9 @@ def test_a_direction_a_few_dozen_roundings_soft_is_not_taken_for_flat(recwarn):
     solution = torchpp.solve(problem, torch.zeros_like(root), select="any")
     assert solution.converged.float().mean() > 0.5
     assert (solution.point - root)[solution.converged].norm(dim=-1).max() < 1e-2
+
+
+def test_inactive_rows_do_not_hide_the_error_of_a_soft_coordinate():
+    outcome = attempt(344, torch.float32, 500)
+    assert outcome.status == Status.CONVERGED
+    assert not outcome.wrong

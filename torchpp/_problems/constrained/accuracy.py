@@ -14,6 +14,8 @@ from torchpp.operators._jacobians import random_signs
 
 _ROUNDINGS = 30
 """In the program's tolerance. A residual within this is not taken for a force along a flat direction."""
+_HEAVY, _LIGHT = 1e-4, 3e-6
+"""Proximal weights, as shares of F's rows."""
 
 
 def examine(
@@ -33,7 +35,10 @@ def examine(
     )
 
     slopes = model.kkt.absolute_times(units * primal).mul_(primal).div_(units)
-    error = length((on_face - w).mul_(primal)) + length(_response(program, face, residual, slopes))
+    error = length(_response(program, face, residual, slopes))
+    if (lighter := _less_damped(program, model, face, slopes)) is not None:
+        error = error.fmax(length(_response(program, lighter, residual, slopes)))
+    error = error + length((on_face - w).mul_(primal))
     if (real := residual - residual.clamp(-rounding, rounding)).any():
         error = error + length(face.step(real).mul_(primal))
         # A bound that pulls would be released, and then only F's slope holds the point.
@@ -58,6 +63,18 @@ def examine(
     if not (proved := answer.selected & program.affine).all():
         answer = answer._replace(tangent=tangent.where(proved, face.solve(back, guess=tangent)[0]))
     return accuracy, (cut_distance(program, model, answer) - error).nan_to_num_(0.0).clamp_(min=0)
+
+
+def _less_damped(program: Program, model: Model, face: FactoredFace, slopes: Tensor) -> FactoredFace | None:
+    """For float32 data, whose proximal term can hide an error along a direction far softer than F's rows."""
+    regulariser = face.regulariser
+    heavy = (slopes > 0) & (regulariser.proximal > _HEAVY * slopes) & (face.free > 0)
+    if program.precision < 1e-10 or not heavy.any():
+        return None
+    # Without pivoting, the factors need most of their diagonal.
+    floor = (1e-6 if model.kkt.pivots else 1e-2) * regulariser.proximal
+    proximal = (_LIGHT * slopes).maximum(floor).where(heavy, regulariser.proximal)
+    return FactoredFace(program, model, face.side, regulariser._replace(proximal=proximal))
 
 
 def _response(program: Program, face: FactoredFace, force: Tensor, slopes: Tensor) -> Tensor:
