@@ -27,7 +27,9 @@ from torchpp._deadline import check_deadline
 _LEVELS = {True: (1e-6, 1e-8), False: (1e-3, 1e-4)}
 """τ over F's stiffness in each stage, in float64 or not. Rounding moves the point by eps/τ."""
 _ROUNDS, _COLD_ROUNDS = 3, 12
-_PATIENCE, _MOST_STEPS_IN_STAGE, _RAY_PERIOD = 15, 150, 10
+_PATIENCE, _RAY_PERIOD = 15, 10
+_MOST_STEPS_IN_STAGE = 15 * _RAY_PERIOD
+"""A multiple, since between two searches for rays a routine step skips this limit too."""
 _LEAST_CENTRING = {True: 1e-7, False: 0.02}
 """With linear rows or not. Close to a curved boundary, steps are short."""
 _RESTART_GAP = 1e-3

@@ -56,13 +56,11 @@ class SchurLayout:
         self.pattern, self.width, self.symmetric = (C.rows, C.columns), J.width, symmetric
         self._met, self._slots, m = met, slots, C.shape[0]
         self.order: Tensor | None = None
-        band = m if m <= _MOST_ALWAYS_SQUARE else _band_of(met)
-        if (
-            m > _MOST_ALWAYS_SQUARE
-            and 3 * band**2 > m
-            and (narrower := _band_of((order := _reordered(met, m)).argsort()[met])) < band
-        ):
-            self.order, band = order, narrower
+        band = m
+        if m > _MOST_ALWAYS_SQUARE and 3 * (band := _band_of(met)) ** 2 > m:
+            order = _reordered(met, m)
+            if (narrower := _band_of(order.argsort()[met])) < band:
+                self.order, band = order, narrower
         self.storage = Band(m, band, symmetric) if 3 * band**2 < m**2 else _Square(m, symmetric)
         self.work = m * min(band**2, m**2 // 3)
         """Of one factorisation, in multiplications."""
